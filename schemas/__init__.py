@@ -1,0 +1,1 @@
+"""The spec, and the schemas of the input and of every artifact."""

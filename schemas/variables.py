@@ -1,0 +1,100 @@
+"""The spec's `columns`, `derive` and `edits`."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Discriminator, Field, Tag, model_validator
+
+from surveyfill.schemas.section import Levels, Mention, Name, Names, Section, Sql, named, used_in
+
+
+class Column(Section):
+    type: Literal["number", "integer", "category", "text", "date"] | None = None
+    min: float | None = None
+    max: float | None = None
+    levels: Annotated[Levels, Field(min_length=1)] | None = None
+    missing: Levels = Field(default_factory=list)
+    applies_when: Sql | None = None
+    invalid: Literal["stop", "blank"] = "stop"
+
+    @property
+    def kind(self) -> str | None:
+        """The declared type, or the one that the other keys imply."""
+        if self.type is None and self.levels:
+            return "category"
+        if self.type is None and (self.min, self.max) != (None, None):
+            return "number"
+        return self.type
+
+    @model_validator(mode="after")
+    def _keys_fit_the_type(self) -> Self:
+        if self.levels and self.kind != "category":
+            raise ValueError(f"`levels` is for a category, and the type is {self.kind}")
+        if (self.min, self.max) != (None, None) and self.kind not in ("number", "integer"):
+            raise ValueError(f"`min` and `max` are for a number or an integer, and the type is {self.kind}")
+        if self.min is not None and self.max is not None and self.min > self.max:
+            raise ValueError("`min` is above `max`")
+        if both := sorted(set(self.missing) & set(self.levels or ())):
+            raise ValueError(f"`{both[0]}` is both a level and a missing code")
+        return self
+
+    def mentions(self) -> Iterator[Mention]:
+        return used_in("applies_when", self.applies_when)
+
+
+class Cut(Section):
+    """Classes of a number, each closed on the left."""
+
+    cut: Name
+    breaks: Annotated[list[float], Field(min_length=1)]
+    labels: Levels | None = None
+
+    @property
+    def levels(self) -> list[str]:
+        edges = [f"{edge:.15g}" for edge in self.breaks]
+        between = [f"{low} to under {high}" for low, high in pairwise(edges)]
+        return self.labels or [f"under {edges[0]}", *between, f"{edges[-1]} and over"]
+
+    @model_validator(mode="after")
+    def _labels_fit_the_breaks(self) -> Self:
+        if any(low >= high for low, high in pairwise(self.breaks)):
+            raise ValueError("`breaks` must rise")
+        if self.labels is not None and len(self.labels) != len(self.breaks) + 1:
+            raise ValueError(f"these breaks need {len(self.breaks) + 1} labels, not {len(self.labels)}")
+        return self
+
+    def mentions(self) -> Iterator[Mention]:
+        return named("cut", self.cut)
+
+
+class Blank(Section):
+    blank: Annotated[Names, Field(min_length=1)]
+
+
+def _form(value: Any) -> str:
+    return "<mapping>" if isinstance(value, dict | Section) else "<text>"
+
+
+Derivation = Annotated[Annotated[Sql, Tag("<text>")] | Annotated[Cut, Tag("<mapping>")], Discriminator(_form)]
+Action = Annotated[
+    Annotated[Literal["warn", "stop"], Tag("<text>")] | Annotated[Blank, Tag("<mapping>")],
+    Discriminator(_form),
+]
+
+
+class Edit(Section):
+    name: Name
+    rule: Sql
+    condition: Sql | None = Field(None, alias="if")
+    action: Action
+    tolerance: Annotated[float, Field(ge=0)] = 0
+
+    @property
+    def blanked(self) -> list[str]:
+        return self.action.blank if isinstance(self.action, Blank) else []
+
+    def mentions(self) -> Iterator[Mention]:
+        yield from used_in("rule", self.rule)
+        yield from used_in("if", self.condition)
+        yield from named("action.blank", *self.blanked)

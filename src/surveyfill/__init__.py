@@ -1,0 +1,21 @@
+"""From a raw survey file to estimates whose standard errors count the imputation.
+
+The names in `__all__` are the public API. All else is private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from surveyfill.errors import DataError, ResourceError, SpecError, SurveyfillError
+
+if TYPE_CHECKING:
+    from surveyfill.api import Run, load_spec, run
+
+__all__ = ["DataError", "ResourceError", "Run", "SpecError", "SurveyfillError", "load_spec", "run"]
+
+
+def __getattr__(name: str) -> Any:
+    # The numeric libraries load on first use, so that `surveyfill --help` answers at once.
+    if name in __all__:
+        return getattr(import_module("surveyfill.api"), name)
+    raise AttributeError(f"module 'surveyfill' has no attribute {name!r}")

@@ -1,0 +1,3 @@
+from surveyfill.cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,1 @@
+"""Typing the raw values, and applying edit rules."""

@@ -1,0 +1,16 @@
+"""Values that were in the file and are not used."""
+
+from dataclasses import dataclass
+
+import polars as pl
+
+from surveyfill.grouping import Ints
+from surveyfill.schemas.flags import Reason
+
+
+@dataclass(frozen=True)
+class Removal:
+    column: pl.Series  # the variable as it was, for every unit
+    units: Ints
+    reason: Reason
+    rule: str | None = None

@@ -1,0 +1,122 @@
+"""Edit rules that warn, stop or blank."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from surveyfill.editing.removals import Removal
+from surveyfill.errors import DataError, Fault, SpecError, Warn, counted
+from surveyfill.grouping import Mask
+from surveyfill.replication.design import name_units
+from surveyfill.schemas.expressions import COMPARISONS, evaluate, holds, operation, parse
+from surveyfill.schemas.flags import Reason
+from surveyfill.schemas.variables import Edit
+from surveyfill.variables import Variables, applies
+
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True)
+class Outcome:
+    rule: str
+    action: str
+    checked: int
+    failed: int
+
+
+def set_aside(
+    sample: pl.DataFrame, resolved: pl.DataFrame, variables: Variables, warn: Warn
+) -> list[Removal]:
+    """Values that were reported outside their `applies_when`."""
+    removals = []
+    for name in variables.scoped:
+        outside = sample[name].is_not_null().to_numpy() & ~applies(resolved, name, if_undecided=True)
+        if outside.any():
+            removals.append(Removal(sample[name], np.flatnonzero(outside), Reason.NOT_APPLICABLE))
+            warn(
+                f"{name}: {counted(int(outside.sum()), 'value was', 'values were')} reported outside `applies_when`, and set aside."
+            )
+    return removals
+
+
+def apply_edits(
+    edits: Sequence[Edit], frame: pl.DataFrame, responded: Mask, ids: pl.Series, warn: Warn
+) -> tuple[list[Removal], list[Outcome]]:
+    """Every rule sees the values as reported. One that a blank leaves undecided does not fail."""
+    removals, outcomes, faults = [], [], []
+    for index, edit in enumerate(edits):
+        place = f"edits.{index}"
+        passes = holds(_Tolerant(edit, frame.clear(), place).rule(), frame, f"{place}.rule")
+        checked = responded & passes.is_not_null().to_numpy()
+        if edit.condition:
+            checked &= holds(parse(edit.condition), frame, f"{place}.if").fill_null(False).to_numpy()
+        failed = checked & ~passes.fill_null(True).to_numpy()
+        action = edit.action if isinstance(edit.action, str) else f"blank {', '.join(edit.blanked)}"
+        outcomes.append(Outcome(edit.name, action, int(checked.sum()), int(failed.sum())))
+        if failed.any() and edit.action == "stop":
+            cause = f"the edit `{edit.name}` fails for {name_units(ids, failed)}"
+            faults.append(
+                Fault(place, cause, "Correct the file, or set `action` to warn or {blank: [variables]}.")
+            )
+        elif failed.any() and edit.action == "warn":
+            warn(f"The edit `{edit.name}` fails for {counted(int(failed.sum()), 'unit')}.")
+        for name in edit.blanked:
+            units = np.flatnonzero(failed & frame[name].is_not_null().to_numpy())
+            removals.append(Removal(frame[name], units, Reason.EDIT, edit.name))
+    if faults:
+        raise DataError(*faults)
+    return removals, outcomes
+
+
+class _Tolerant:
+    """Rewrites a rule so that numbers within the tolerance, or within rounding, count as equal."""
+
+    def __init__(self, edit: Edit, empty: pl.DataFrame, place: str) -> None:
+        self.edit, self.empty, self.place = edit, empty, place
+        self.comparisons = 0
+
+    def rule(self) -> pl.Expr:
+        rule = self._rewritten(parse(self.edit.rule))
+        if self.edit.tolerance and not self.comparisons:
+            cause = "the rule compares no numbers, so it has no use for a tolerance"
+            raise SpecError.at(
+                f"{self.place}.tolerance", cause, "Remove it, or write the rule with =, <= or >=."
+            )
+        return rule
+
+    def _rewritten(self, expression: pl.Expr) -> pl.Expr:
+        operator, operands = operation(expression)
+        if operator == "Not":
+            return ~self._rewritten(operands[0])
+        if operator in ("And", "Or"):
+            left, right = map(self._rewritten, operands)
+            return left & right if operator == "And" else left | right
+        types = [evaluate(operand, self.empty, f"{self.place}.rule").dtype for operand in operands]
+        if operator not in COMPARISONS or not all(dtype.is_numeric() for dtype in types):
+            return expression
+        self.comparisons += 1
+        left, right = operands
+        # Whole numbers have no rounding, and a strict comparison is not made stricter.
+        rounding = (
+            0 if all(dtype.is_integer() for dtype in types) else _ROUNDING * (_size(left) + _size(right)) / 2
+        )
+        slack, gap = self.edit.tolerance + rounding, left - right
+        return {
+            "Eq": gap.abs() <= slack,
+            "NotEq": gap.abs() > slack,
+            "LtEq": gap <= slack,
+            "GtEq": gap >= -slack,
+            "Lt": gap < self.edit.tolerance,
+            "Gt": gap > -self.edit.tolerance,
+        }[operator]
+
+
+def _size(expression: pl.Expr) -> pl.Expr:
+    """The scale that rounding is relative to: that of the parts, since a + b − c may be about 0."""
+    operator, operands = operation(expression)
+    if operator in ("Plus", "Minus"):
+        return _size(operands[0]) + _size(operands[1])
+    size = expression.cast(pl.Float64).abs()
+    return pl.when(size.is_infinite()).then(0.0).otherwise(size)

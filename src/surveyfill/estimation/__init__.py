@@ -1,0 +1,1 @@
+"""Totals over imputed data, and the estimates made from them."""

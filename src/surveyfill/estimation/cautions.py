@@ -1,0 +1,57 @@
+"""Warnings about what an estimate leaves out or blurs."""
+
+import numpy as np
+
+from surveyfill.errors import Warn, counted, prefixed
+from surveyfill.estimation.completed import Completed
+from surveyfill.grouping import Mask
+from surveyfill.schemas.expressions import holds, parse
+from surveyfill.schemas.methods import Estimate
+from surveyfill.variables import applies
+
+
+def caution(options: Estimate, place: str, data: Completed, has_units: bool, warn: Warn) -> None:
+    warn = prefixed(options.name, warn)
+    if not has_units:
+        warn("no respondent is in the domain. Check `where` and `applies_when` against the data's values.")
+    names, count = _left_out(options, place, data)
+    if count:
+        warn(
+            f"{counted(count, 'respondent is', 'respondents are')} left out for a blank in {' or '.join(names)} "
+            "that no step imputes."
+        )
+    for name in _ignored_by_imputation(options, data):
+        warn(
+            f"the imputation did not use {name}, so differences between its domains are shrunk. "
+            "Add it to the step's `cells`."
+        )
+
+
+def _left_out(options: Estimate, place: str, data: Completed) -> tuple[list[str], int]:
+    """Respondents kept out of the domain by a blank, and not by a question that does not apply."""
+    frame, variables = data.resolved, data.variables
+    candidate = data.full_sample.weights.base > 0
+    undecided = np.zeros(frame.height, bool)
+    if options.where:
+        chosen = holds(parse(options.where), frame, f"{place}.where")
+        candidate, undecided = candidate & chosen.fill_null(True).to_numpy(), chosen.is_null().to_numpy()
+    blanks: dict[str, Mask] = {}
+    for key, name in options.mentions():
+        blank = frame[name].is_null().to_numpy() & (undecided if key == "where" else True)
+        for source in variables.origins(name):
+            candidate = candidate & ~(blank & ~applies(frame, source, if_undecided=True))
+        blanks[name] = blank | blanks.get(name, False)
+    names = [name for name, blank in blanks.items() if (blank & candidate).any()]
+    return names, int((candidate & np.any([blanks[name] for name in names], axis=0)).sum())
+
+
+def _ignored_by_imputation(options: Estimate, data: Completed) -> list[str]:
+    """The `by` variables that a step which filled the measure had neither as a cell nor from the same donor."""
+    origins = data.variables.origins
+    measured = {source for _, name in options.measures() for source in origins(name)}
+    known = [
+        {source for name in (*step.options.cells, *step.options.variables) for source in origins(name)}
+        for step in data.imputations
+        if step.fills.pools.count and measured.intersection(step.options.variables)
+    ]
+    return [name for name in options.by if not all(origins(name) & sources for sources in known)]

@@ -1,0 +1,170 @@
+"""The completed sample, as a source of totals."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import polars as pl
+
+from surveyfill.errors import Warn, counted, prefixed
+from surveyfill.grouping import Ints, Mask
+from surveyfill.imputation.deck import Deck, WholePool
+from surveyfill.imputation.domains import Domains
+from surveyfill.imputation.fills import Fills
+from surveyfill.imputation.methods import METHODS
+from surveyfill.imputation.records import Factor, Records, Share, Shares
+from surveyfill.replication.weights import Weights
+from surveyfill.schemas.methods import DonorStep
+from surveyfill.variables import Variables
+
+# A product of factors.
+Term = Sequence[Factor]
+
+
+@dataclass(frozen=True)
+class Imputation:
+    """One step, under the replicates of the weights that it was filled with."""
+
+    options: DonorStep
+    fills: Fills
+    deck: Deck
+    weights: Weights
+    on_base_weights: bool
+    warn: Warn
+
+    @cached_property
+    def shares(self) -> Shares:
+        return METHODS[self.options.method].shares(self.deck, self.fills.draws, self.weights, self.warn)
+
+    def filled(self, names: set[str]) -> Mask:
+        """The units that were given a value of any of these variables."""
+        lacking = np.zeros(self.deck.reported.height, bool)
+        for name in names.intersection(self.options.variables):
+            lacking |= self.deck.reported[name].is_null().to_numpy()
+        return lacking & (self.deck.seats() >= 0)
+
+    def report_empty_pools(self) -> None:
+        pools = self.fills.pools
+        needed = self.weights.totals(pools.recipient_pool, pools.count, pools.recipient) > 0
+        empty = needed & (WholePool(self.deck, self.weights, self.deck.seats()).pool_weights == 0)
+        if count := int(empty.any(axis=0).sum()):
+            self.warn(
+                f"{counted(count, 'replicate')} left a cell without donors and kept the full sample's "
+                "fractions, so standard errors may be low."
+            )
+
+
+@dataclass(frozen=True)
+class Completed:
+    frame: pl.DataFrame  # every gap of a step filled, a fractional one with a stand-in
+    variables: Variables  # only the definitions that imputed values can change
+    weights: Weights
+    respondents: Ints
+    imputations: Sequence[Imputation]
+
+    @classmethod
+    def of(
+        cls,
+        reported: pl.DataFrame,
+        variables: Variables,
+        steps: Sequence[tuple[DonorStep, Fills, bool]],
+        weights: Weights,
+        base: Weights,
+        responded: Mask,
+        warn: Warn,
+    ) -> Self:
+        """`steps` holds each step's options, its fills, and whether it used the base weights."""
+        frame, imputations = reported, []
+        for index, (options, fills, on_base) in enumerate(steps):
+            frame = fills.complete(frame)
+            deck = Deck(reported.select(options.variables), fills.pools)
+            own = base if on_base else weights
+            imputations.append(
+                Imputation(options, fills, deck, own, on_base, prefixed(f"impute.{index}", warn))
+            )
+        imputed = [name for options, _, _ in steps for name in options.variables]
+        return cls(frame, variables.following(imputed), weights, np.flatnonzero(responded), imputations)
+
+    @cached_property
+    def imputed(self) -> frozenset[str]:
+        return frozenset(name for step in self.imputations for name in step.options.variables)
+
+    @cached_property
+    def resolved(self) -> pl.DataFrame:
+        return self.variables.resolve(self.frame)
+
+    @cached_property
+    def full_sample(self) -> Self:
+        """The same, without the replicates."""
+        steps = [replace(step, weights=Weights.plain(step.weights.full)) for step in self.imputations]
+        return replace(self, weights=Weights.plain(self.weights.full), imputations=steps)
+
+    def moving(self, term: Term) -> list[Imputation]:
+        names = {name for factor in term for name in factor.moves_with}
+        return [step for step in self.imputations if names.intersection(step.options.variables)]
+
+    def pieces(
+        self, term: Term, domains: Domains, units: Ints | None = None, instead: Share | None = None
+    ) -> Iterator[Records]:
+        """Records whose weighted values add to the term's total, before any shift.
+
+        `instead` is one more share, which takes the place of its own step's.
+        """
+        units = self.respondents if units is None else units
+        shares = [share for step in self.moving(term) for share in step.shares.spreads]
+        if instead:
+            shares = [*(share for share in shares if share.variables != instead.variables), instead]
+        frame = self.frame.select(sorted(_inputs(term)))
+        yield from _pieces(
+            Records.start(units, frame[units] if frame.width else frame, domains), term, shares
+        )
+
+    def shifts(self, term: Term, domains: Domains) -> Iterator[Records]:
+        """What the single imputations add in the replicates, each with the others at their own values."""
+        for step in self.moving(term):
+            for shift in step.shares.shifts:
+                yield from self.pieces(term, domains, np.flatnonzero(shift.recipient), shift)
+
+
+def _inputs(term: Term) -> frozenset[str]:
+    return frozenset().union(*(factor.inputs for factor in term))
+
+
+def _pieces(records: Records, term: Term, shares: Sequence[Share]) -> Iterator[Records]:
+    """Hand the records to one share after another.
+
+    A share averages the factors that depend on it and on no other share. Where a factor depends on two,
+    the one with fewer values is written out value by value.
+    """
+    shares = [share for share in shares if share.recipient[records.unit].any()]
+    varying = frozenset().union(*(share.variables for share in shares))
+    waiting = [factor for factor in term if factor.moves_with & varying]
+    records = records.apply([factor for factor in term if not factor.moves_with & varying], _inputs(waiting))
+    if not len(records):
+        return
+    if not shares:
+        yield records
+        return
+    share = shares[0] if len(shares) == 1 else min(shares, key=lambda each: _breadth(each, records.unit))
+    others = [other for other in shares if other is not share]
+    inside = share.recipient[records.unit]
+    if not inside.all():
+        yield from _pieces(records.where(~inside), waiting, others)
+    if not inside.any():
+        return
+    records = records.where(inside)
+    others = [other for other in others if other.recipient[records.unit].any()]
+    own = [factor for factor in waiting if factor.moves_with & share.variables]
+    if any(factor.moves_with & other.variables for factor in own for other in others):
+        blocks, left = share.expand(records), waiting
+    else:
+        blocks = share.average(records, own)
+        left = [factor for factor in waiting if not factor.moves_with & share.variables]
+    for block in blocks:
+        yield from _pieces(block, left, others)
+
+
+def _breadth(share: Share, units: Ints) -> int:
+    return int(share.widths(units[share.recipient[units]]).max(initial=0))

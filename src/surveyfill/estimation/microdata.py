@@ -1,0 +1,133 @@
+"""The completed file with its replicate weights, in batches."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import polars as pl
+
+from surveyfill import limits
+from surveyfill.errors import SpecError, Warn
+from surveyfill.estimation.completed import Completed
+from surveyfill.grouping import BLOCK, Floats, Ints, Mask, blocks, cross, row_codes, sum_by
+from surveyfill.imputation.domains import Domains
+from surveyfill.imputation.records import Records, Share
+from surveyfill.schemas.flags import ValueFlag
+from surveyfill.variables import applies
+
+_FLAGS = pl.Series([flag.value for flag in ValueFlag])
+
+
+@dataclass(frozen=True)
+class Microdata:
+    data: Completed
+    reported: pl.DataFrame
+    columns: Sequence[str]  # of the input and of `derive`
+    edited: Mapping[str, Mask]  # for each variable that gets a flag
+    row_number: str | None  # the name for the units' row numbers, if the file has no id
+
+    @cached_property
+    def spreads(self) -> list[Share]:
+        return [share for step in self.data.imputations for share in step.shares.spreads]
+
+    @cached_property
+    def rows(self) -> Floats:
+        """How many rows each respondent can have."""
+        units = self.data.respondents
+        rows = np.ones(len(units))
+        for share in self.spreads:
+            inside = share.recipient[units]
+            rows[inside] *= share.widths(units[inside])
+        return rows
+
+    @cached_property
+    def added(self) -> list[str]:
+        replicates = [f"repwt_{number}" for number in range(1, self.data.weights.columns)]
+        return [*(["fraction"] if self.spreads else []), "final_weight", *replicates]
+
+    def check(self, warn: Warn) -> None:
+        rows, most = self.rows.sum(), limits.MICRODATA_ROWS_PER_RESPONDENT
+        if rows > limits.MICRODATA_ROWS and rows > most * len(self.rows):
+            raise SpecError.at(
+                "outputs.microdata",
+                f"the fractional microdata would have {rows:,.0f} rows, over {most} for each respondent",
+                "Use `fractional` in place of `fefi`, fewer `donors`, or `outputs: {microdata: false}`.",
+            )
+        for name, written in self._renamed.items():
+            warn(f"The microdata have their own `{name}`, so the input's is written as `{written}`.")
+
+    def batches(self) -> Iterator[pl.DataFrame]:
+        units, frame = self.data.respondents, self.data.frame
+        cost = self.rows.astype(np.intp) * (self.data.weights.columns + frame.width)
+        for block in blocks(cost, 2 * BLOCK):
+            start = Records.start(units[block], frame[units[block]], Domains(0, ""))
+            yield self._batch(list(_expanded(start, self.spreads)))
+
+    @cached_property
+    def _renamed(self) -> dict[str, str]:
+        own = {
+            *self.added,
+            *(f"{name}_flag" for name in self.edited),
+            self.row_number,
+            "model",
+            "imputation",
+            "fraction",
+        }
+        renamed = {}
+        for name in self.columns:
+            # A pattern such as repwt_[0-9]+ must not pick up an input's column either.
+            if name in own or (name.startswith("repwt_") and name[6:].isdecimal()):
+                renamed[name] = f"{name}_input"
+                while renamed[name] in self.columns:
+                    renamed[name] += "_input"
+        return renamed
+
+    def _batch(self, parts: list[Records]) -> pl.DataFrame:
+        unit = np.concatenate([part.unit for part in parts])
+        frame = self.data.variables.resolve(pl.concat([part.frame for part in parts]))
+        weights = self.data.weights.of(unit)
+        extra = {}
+        if self.spreads:
+            fractions = np.vstack([_fractions(part, weights.shape[1]) for part in parts])
+            names = sorted({name for share in self.spreads for name in share.variables})
+            row, example = cross(unit, *row_codes(frame.select(names)))
+            unit, frame, fractions = unit[example], frame[example], sum_by(row, len(example), fractions)
+            weights = weights[example] * fractions
+            extra["fraction"] = fractions[:, 0]
+        numbers = [pl.Series(self.row_number, unit + 1)] if self.row_number else []
+        values = [frame[name].alias(self._renamed.get(name, name)) for name in self.columns]
+        flags = [self._flag(name, frame, unit) for name in self.edited]
+        added = map(pl.Series, self.added, [*extra.values(), *np.ascontiguousarray(weights.T)])
+        return pl.DataFrame([*numbers, *values, *flags, *added])
+
+    def _flag(self, name: str, frame: pl.DataFrame, unit: Ints) -> pl.Series:
+        cases = {
+            ValueFlag.NOT_APPLICABLE: ~applies(frame, name, if_undecided=True),
+            ValueFlag.EDITED: self.edited[name][unit],
+            ValueFlag.MISSING: frame[name].is_null().to_numpy(),
+            ValueFlag.IMPUTED: self.reported[name].gather(unit).is_null().to_numpy(),
+        }
+        order = list(ValueFlag)
+        code = np.select(
+            list(cases.values()), [order.index(flag) for flag in cases], order.index(ValueFlag.REPORTED)
+        )
+        return _FLAGS.gather(code).alias(f"{name}_flag")
+
+
+def _expanded(records: Records, shares: Sequence[Share]) -> Iterator[Records]:
+    if not shares:
+        yield records
+        return
+    inside = shares[0].recipient[records.unit]
+    if not inside.all():
+        yield from _expanded(records.where(~inside), shares[1:])
+    for block in shares[0].expand(records.where(inside)):
+        yield from _expanded(block, shares[1:])
+
+
+def _fractions(records: Records, columns: int) -> Floats:
+    fractions = np.ones((len(records), columns))
+    for multiplier in records.multipliers:
+        fractions *= multiplier.table[multiplier.row]
+    return fractions

@@ -1,0 +1,86 @@
+"""The output folder, which appears whole or not at all."""
+
+import ctypes
+import json
+import os
+import secrets
+import shutil
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from surveyfill.errors import ResourceError, listed
+
+MANIFEST = "manifest.json"
+_LITTER = (".DS_Store", "Thumbs.db", "desktop.ini", ".~lock.", "~$")
+_ELSEWHERE = "Name a new or empty folder with --out."
+
+
+def check(out: Path) -> None:
+    """Refuse a folder that cannot be written, or that holds anything which surveyfill did not write."""
+    with _explained(out):
+        nearest = next(folder for folder in out.parents if folder.exists())
+        if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
+            raise ResourceError.at(str(out), f"{nearest} is not a folder that can be written to", _ELSEWHERE)
+        if not out.exists():
+            return
+        if not out.is_dir():
+            raise ResourceError.at(str(out), "this is a file, where a folder is needed", _ELSEWHERE)
+        names = {path.name for path in out.iterdir() if not path.name.startswith(_LITTER)}
+        if foreign := sorted(names - _written(out)):
+            cause = f"the folder holds {listed(foreign)}, which surveyfill did not write and will not replace"
+            raise ResourceError.at(str(out), cause, "Move that away, or name another folder with --out.")
+
+
+def publish(files: Mapping[str, Path], out: Path) -> None:
+    check(out)
+    with _explained(out):
+        out.parent.mkdir(parents=True, exist_ok=True)
+        staging = out.with_name(f".{out.name}.{secrets.token_hex(4)}.partial")
+        try:
+            staging.mkdir()
+            for name, source in files.items():
+                shutil.copyfile(source, staging / name)
+                with (staging / name).open("r+b") as file:
+                    os.fsync(file.fileno())
+            if out.exists():
+                shutil.copymode(out, staging)
+                _exchange(staging, out)
+            else:
+                staging.rename(out)
+        finally:
+            shutil.rmtree(staging, ignore_errors=True)
+
+
+@contextmanager
+def _explained(out: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        cause = f"the output cannot be written: {error.strerror or error}"
+        raise ResourceError.at(str(out), cause, "Make room or grant access there, or use --out.") from None
+
+
+def _written(out: Path) -> set[str]:
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        manifest = json.loads((out / MANIFEST).read_bytes())
+        if manifest["run_id"] and manifest["versions"]["surveyfill"]:
+            return {MANIFEST, *manifest["files"]}
+    return set()
+
+
+def _exchange(new: Path, old: Path) -> None:
+    """Swap two folders: in one step where the system can, else leaving `old` absent for a moment."""
+    if sys.platform == "linux" and (renameat2 := getattr(ctypes.CDLL(None), "renameat2", None)):
+        here, exchange = -100, 2
+        if renameat2(here, os.fsencode(new), here, os.fsencode(old), exchange) == 0:
+            return
+    aside = new.with_suffix(".previous")
+    old.rename(aside)
+    try:
+        new.rename(old)
+    except OSError:
+        aside.rename(old)
+        raise
+    aside.rename(new)

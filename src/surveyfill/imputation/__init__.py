@@ -1,0 +1,1 @@
+"""Cells, donors and fractions."""

@@ -1,0 +1,163 @@
+"""Averages over whole pools of donors, in every replicate, without pairing donors with recipients."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import polars as pl
+from scipy import sparse
+
+from surveyfill.grouping import (
+    BLOCK,
+    Floats,
+    Ints,
+    Mask,
+    blocks,
+    compact,
+    cross,
+    divide,
+    even_blocks,
+    members,
+    row_codes,
+    starts,
+)
+from surveyfill.imputation.pools import Pools
+from surveyfill.imputation.records import Factor, Multiplier, Records
+from surveyfill.replication.weights import Weights
+from surveyfill.schemas.expressions import blank_unless
+
+
+@dataclass(frozen=True)
+class Values:
+    """The distinct values in each pool, sorted by pool."""
+
+    of_donor: Ints  # beside `Pools.donor`
+    pool: Ints
+    frame: pl.DataFrame
+    bounds: Ints  # pool p has values `bounds[p]` up to `bounds[p + 1]`
+    donors: sparse.csr_array  # values × units, 1 where the unit gives the value
+
+
+@dataclass(frozen=True)
+class Deck:
+    reported: pl.DataFrame  # the step's variables, for every unit
+    pools: Pools
+
+    @cached_property
+    def values(self) -> Values:
+        given = self.reported[self.pools.donor]
+        value, example = cross(self.pools.donor_pool, *row_codes(given))
+        pool = self.pools.donor_pool[example]
+        shape = (len(example), self.reported.height)
+        donors = sparse.csr_array((np.ones(len(value)), (value, self.pools.donor)), shape=shape)
+        return Values(value, pool, given[example], starts(np.bincount(pool)), donors)
+
+    def seats(self, kept: Mask | None = None) -> Ints:
+        """Each unit's pool if it is a recipient (and, of these, one that is kept), else −1."""
+        pool = np.full(self.reported.height, -1)
+        pool[self.pools.recipient] = self.pools.recipient_pool
+        return pool if kept is None else np.where(kept, pool, -1)
+
+
+@dataclass(frozen=True)
+class WholePool:
+    """Each donor gives the fraction w / Σ w of its pool (Fuller and Kim, equations 12 and 15).
+
+    A replicate that leaves a pool no donor keeps the full sample's fractions.
+    """
+
+    deck: Deck
+    weights: Weights
+    pool: Ints  # for every unit; −1 if it has no part in this share
+    is_shift: bool = False  # take the full sample's fractions off every column's
+    overwrites: bool = False  # give the donors' values even where one was reported
+
+    @property
+    def variables(self) -> frozenset[str]:
+        return frozenset(self.deck.reported.columns)
+
+    @cached_property
+    def recipient(self) -> Mask:
+        return self.pool >= 0
+
+    @cached_property
+    def pool_weights(self) -> Floats:
+        pools = self.deck.pools
+        return self.weights.totals(pools.donor_pool, pools.count, pools.donor)
+
+    def widths(self, units: Ints) -> Ints:
+        return np.diff(self.deck.values.bounds)[self.pool[units]]
+
+    def expand(self, records: Records) -> Iterator[Records]:
+        values = self.deck.values
+        records = self._emptied(records.take(np.argsort(self.pool[records.unit], kind="stable")))
+        for block in blocks(self.widths(records.unit) * self.weights.columns, 4 * BLOCK):
+            owner, value = members(values.bounds, self.pool[records.unit[block]])
+            row, used = compact(value)
+            shape = (len(used), len(values.pool))
+            mixture = sparse.csr_array((np.ones(len(used)), used, np.arange(len(used) + 1)), shape=shape)
+            pairs = self._given(records.take(block.start + owner), value)
+            yield pairs.times(Multiplier(row, self._means(mixture, values.pool[used]), self, mixture))
+
+    def average(self, records: Records, factors: Sequence[Factor]) -> Iterator[Records]:
+        """Evaluate the factors once for each profile (a pool and the other inputs) and value."""
+        values = self.deck.values
+        own = self._emptied(records.keeping(frozenset().union(*(factor.inputs for factor in factors))))
+        profile, example = cross(self.pool[records.unit], *row_codes(own.frame))
+        pool = self.pool[records.unit[example]]
+        order, bounds = np.argsort(profile, kind="stable"), starts(np.bincount(profile))
+        widths = np.diff(values.bounds)[pool]
+        splits = any(factor.slot is not None for factor in factors)
+        for block in blocks(widths + self.weights.columns * (widths if splits else 1), BLOCK // 2):
+            owner, value = members(values.bounds, pool[block])
+            # The "unit" of a pair is its position, so that it can be found after some are dropped.
+            pairs = Records.start(np.arange(len(owner)), own.frame[example[block][owner]], records.domains)
+            pairs = self._given(pairs, value).apply(factors, keep=frozenset())
+            if not len(pairs):
+                continue
+            row, first = cross(owner[pairs.unit], pairs.domain)
+            row_owner, row_domain = owner[pairs.unit[first]], pairs.domain[first]
+            shape = (len(first), len(values.pool))
+            mixture = sparse.csr_array((pairs.value, (row, value[pairs.unit])), shape=shape)
+            table = self._means(mixture, pool[block][row_owner])
+            row_bounds = starts(np.bincount(row_owner, minlength=block.stop - block.start))
+            inside = order[bounds[block.start] : bounds[block.stop]]
+            for part in blocks(np.diff(row_bounds)[profile[inside] - block.start]):
+                index, rows = members(row_bounds, profile[inside[part]] - block.start)
+                out = records.take(inside[part][index])
+                out = replace(out, domain=out.domains.merge(out.domain, row_domain[rows]))
+                yield out.times(Multiplier(rows, table, self, mixture))
+
+    def _emptied(self, records: Records) -> Records:
+        """Blank the values that donors are to give."""
+        columns = []
+        for name in self.variables.intersection(records.frame.columns):
+            kept = self.deck.reported[name].gather(records.unit).is_not_null() & (not self.overwrites)
+            columns.append(blank_unless(records.frame[name], kept))
+        return records.with_values(columns)
+
+    def _given(self, records: Records, value: Ints) -> Records:
+        names = self.variables.intersection(records.frame.columns)
+        offered = self.deck.values.frame
+        return records.with_values([records.frame[n].fill_null(offered[n].gather(value)) for n in names])
+
+    def _means(self, mixture: sparse.csr_array, pool: Ints) -> Floats:
+        """Σ mixture × fraction over the values of each row's pool: rows × columns."""
+        donors = self.deck.values.donors
+        used = compact(mixture.indices.astype(np.intp))[1]
+        sizes = np.diff(donors.indptr)
+        # With few rows to a pool, sum straight over donors. With many, first sum donors by value.
+        if sizes[mixture.indices].sum() <= 2 * sizes[used].sum():
+            sums = self._totals(mixture @ donors)
+        else:
+            sums = np.zeros((len(pool), self.weights.columns))
+            for block in even_blocks(len(used), self.weights.columns):
+                sums += mixture[:, used[block]] @ self._totals(donors[used[block]])
+        means = divide(sums, self.pool_weights[pool])
+        means = np.where(self.pool_weights[pool] == 0, means[:, :1], means)
+        return means - means[:, :1] if self.is_shift else means
+
+    def _totals(self, by_unit: sparse.csr_array) -> Floats:
+        row = np.repeat(np.arange(by_unit.shape[0]), np.diff(by_unit.indptr))
+        return self.weights.totals(row, by_unit.shape[0], by_unit.indices.astype(np.intp), by_unit.data)

@@ -1,0 +1,104 @@
+"""The imputation steps in their order: what each can see, and which weights it uses."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from surveyfill.errors import DataError, Warn, counted, prefixed
+from surveyfill.grouping import Floats, Mask
+from surveyfill.imputation.fills import Fills, Gaps
+from surveyfill.imputation.methods import METHODS
+from surveyfill.imputation.pools import Collapse, Pools, form_pools
+from surveyfill.imputation.roles import follow_ups, matches
+from surveyfill.replication.design import SampleDesign, name_units
+from surveyfill.schemas.methods import DonorStep
+from surveyfill.seeds import stream
+from surveyfill.variables import Variables, scope_of
+
+
+@dataclass(frozen=True)
+class Steps:
+    """Every `fills` below holds the steps that are done, by their index."""
+
+    options: Sequence[DonorStep]
+    variables: Variables
+
+    def filling(self, names: Iterable[str]) -> set[int]:
+        """The steps that fill these variables, or any that they are computed from."""
+        sources = self.variables.sources(names)
+        return {index for index, step in enumerate(self.options) if sources.intersection(step.variables)}
+
+    def prerequisites(self, index: int) -> set[int]:
+        """The earlier steps that decide this one's cells, recipients or donors."""
+        step = self.options[index]
+        scopes = map(scope_of, [*step.variables, *follow_ups(self.variables, step.variables)])
+        return {earlier for earlier in self.filling([*step.cells, *scopes]) if earlier < index}
+
+    def before_weighting(self, weighting_variables: Iterable[str]) -> set[int]:
+        early = self.filling(weighting_variables)
+        for index in reversed(range(len(self.options))):
+            if index in early:
+                early |= self.prerequisites(index)
+        return early
+
+    def on_base_weights(self, weighting_variables: Iterable[str]) -> set[int]:
+        asked = {index for index, step in enumerate(self.options) if step.weights == "base"}
+        return asked | self.before_weighting(weighting_variables)
+
+    def single_values(self, reported: pl.DataFrame, fills: Mapping[int, Fills]) -> pl.DataFrame:
+        """The data with these steps' values, bar the fractional ones, and all that follows from them."""
+        frame, filled = reported, list[str]()
+        for index, step in fills.items():
+            if not self.options[index].fractional:
+                frame = step.complete(frame)
+                filled += step.variables
+        return self.variables.following(filled).resolve(frame)
+
+    def form_pools(
+        self,
+        index: int,
+        reported: pl.DataFrame,
+        fills: Mapping[int, Fills],
+        design: SampleDesign,
+        weighted: Mask,
+        ids: pl.Series,
+    ) -> tuple[Pools, list[Collapse]]:
+        step = self.options[index]
+        frame = self.single_values(reported, {i: fills[i] for i in self.prerequisites(index)})
+        open_gate = np.zeros(frame.height, bool)
+        for gate in self.filling([scope_of(step.variables[0])]):
+            open_gate[fills[gate].pools.recipient] = True
+        found = matches(step.variables, frame, self.variables, design.responded, weighted, open_gate)
+        for match in found:
+            if not len(match.donors):
+                raise DataError.at(
+                    f"impute.{index}",
+                    f"no respondent can donate {' and '.join(step.variables)} to {name_units(ids, match.recipients)}",
+                    "A donor needs a weight above 0, a reported value, and one that fits the recipient's "
+                    "follow-up answers. Check the column's `missing` codes and `applies_when`.",
+                )
+        cells = frame.select(step.cells) if step.cells else pl.DataFrame(height=frame.height)
+        return form_pools(cells, found, design.psu, step.min_donors)
+
+    def fill(
+        self,
+        index: int,
+        reported: pl.DataFrame,
+        pools: Pools,
+        weights: Floats,
+        design: SampleDesign,
+        seed: int,
+        warn: Warn,
+    ) -> Fills:
+        step = self.options[index]
+        warn = prefixed(f"impute.{index}", warn)
+        if pools.count and (fewest := int(np.diff(pools.bounds).min())) < step.min_donors:
+            warn(
+                f"even the whole sample has only {counted(fewest, 'donor')} for {', '.join(step.variables)}."
+            )
+        is_category = step.variables[0] in self.variables.categories
+        rng = stream(seed, "impute", *sorted(step.variables))
+        gaps = Gaps(reported.select(step.variables), is_category, pools, weights, design.psu, rng, warn)
+        return Fills(step.variables, pools, METHODS[step.method].fill(step, gaps))

@@ -1,0 +1,63 @@
+"""How a category's values are spelled, and when two spellings are one level."""
+
+import re
+from collections.abc import Iterable
+
+import polars as pl
+
+_ZERO_DECIMALS = r"^(-?\d+)\.0*$"
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+
+
+def label(value: object) -> str:
+    """A level as text: 1 and 1.0 are both "1", while "01" stays as it is."""
+    if isinstance(value, bool):
+        return str(value).lower()
+    return re.sub(_ZERO_DECIMALS, r"\1", str(value))
+
+
+def labels(values: pl.Series) -> pl.Series:
+    """`label`, for a whole column."""
+    return values.cast(pl.String).str.replace(_ZERO_DECIMALS, "$1")
+
+
+def match_levels(found: Iterable[str], wanted: Iterable[str]) -> dict[str, str]:
+    """The wanted label that each found label stands for.
+
+    Equal labels match. What is left matches by meaning (01 and 1, TRUE and true), but only one to
+    one: a column that holds both 01 and 1 has two codes.
+    """
+    found, wanted = set(found), set(wanted)
+    matches = {level: level for level in found & wanted}
+    spare = _by_meaning(wanted - found)
+    for meaning, spellings in _by_meaning(found - wanted).items():
+        if len(spellings) == 1 and len(spare.get(meaning, ())) == 1:
+            matches[spellings[0]] = spare[meaning][0]
+    return matches
+
+
+def _by_meaning(spellings: set[str]) -> dict[float | str, list[str]]:
+    groups: dict[float | str, list[str]] = {}
+    for text in spellings:
+        if _NUMBER.fullmatch(text):
+            groups.setdefault(float(text), []).append(text)
+        elif text.lower() in ("true", "false"):
+            groups.setdefault(text.lower(), []).append(text)
+    return groups
+
+
+def natural_type(spelled: pl.Series) -> pl.Series:
+    """Labels as integers, numbers or truth values, if that changes the spelling of none."""
+    distinct = spelled.drop_nulls().unique()
+    for dtype in (pl.Int64, pl.Float64):
+        typed = distinct.cast(dtype, strict=False)
+        if typed.is_finite().all(ignore_nulls=False) and labels(typed).equals(distinct):
+            return spelled.cast(dtype)
+    return spelled == "true" if distinct.is_in(["true", "false"]).all() else spelled
+
+
+def describe_cell(frame: pl.DataFrame, unit: int) -> str:
+    """The cell that a unit's values of these variables put it in."""
+    row = frame.row(unit, named=True) if frame.width else {}
+    parts = [f"{name} = {'(blank)' if value is None else label(value)}" for name, value in row.items()]
+    return ", ".join(parts) or "the whole sample"

@@ -1,0 +1,1 @@
+"""The sample design, its replicates, and factored weights."""

@@ -1,0 +1,46 @@
+"""Hashes of all that a stage's result depends on."""
+
+import hashlib
+import json
+import re
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import surveyfill
+import surveyfill.schemas
+
+NUMERIC_LIBRARIES = ("numpy", "polars", "pyarrow", "scipy")
+_IMPORT = re.compile(r"^\s*(?:from|import) (surveyfill[\w.]*)(?: import (\([^)]*\)|.*))?", re.MULTILINE)
+
+
+def digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
+
+
+@cache
+def version_of(distribution: str) -> str:
+    return version(distribution)
+
+
+def code_of(module: str) -> dict[str, str]:
+    """The hash of this module's source, and of every module of surveyfill that it imports in turn."""
+    hashes, waiting = {}, [module]
+    while waiting:
+        name = waiting.pop()
+        if name not in hashes and (text := _source(name)):
+            hashes[name] = digest(text)
+            for parent, names in _IMPORT.findall(text):
+                waiting += [parent, *(f"{parent}.{word}" for word in re.findall(r"\w+", names))]
+    return hashes
+
+
+@cache
+def _source(module: str) -> str | None:
+    """Read without importing. In a checkout, some packages stand beside `schemas` and not under `src`."""
+    parts = module.split(".")[1:]
+    for root in (Path(surveyfill.__file__).parent, Path(surveyfill.schemas.__file__).parent.parent):
+        if parts and (path := root.joinpath(*parts).with_suffix(".py")).is_file():
+            return path.read_text(encoding="utf-8")
+    return None

@@ -1,0 +1,1 @@
+"""Nonresponse adjustment and calibration."""

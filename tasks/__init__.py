@@ -1,0 +1,1 @@
+"""One stage a file: artifacts in, a method, artifacts out."""

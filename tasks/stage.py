@@ -1,0 +1,40 @@
+"""What a stage is."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import polars as pl
+
+from surveyfill.schemas.spec import Spec
+from surveyfill.tasks.inputs import Inputs
+
+# Tables by name, each in parts that `schemas.artifacts.conform` joins.
+Tables = dict[str, list[dict[str, Any]] | list[pl.DataFrame]]
+
+
+@dataclass(frozen=True)
+class Needs:
+    """All that a stage is given, and so all that its cache key has to cover."""
+
+    keys: tuple[str, ...] = ()  # of the spec
+    tables: tuple[str, ...] = ()
+
+    def __or__(self, other: "Needs") -> "Needs":
+        return Needs(self.keys + other.keys, self.tables + other.tables)
+
+
+@dataclass(frozen=True)
+class Stage:
+    name: str
+    # From the spec, and the variables that its weighting uses.
+    needs: Callable[[Spec, set[str]], Needs]
+    compute: Callable[[Inputs], Tables]
+
+
+REPORTED = Needs(("data", "columns"), ("sample", "design", "changes"))
+FILLS = Needs(("impute",), ("pools", "fills", "parameters"))
+
+
+def weighting(spec: Spec) -> Needs:
+    return Needs(("weighting",), tuple(spec.margin_files))
