@@ -36,12 +36,18 @@ def cross(*codes: Ints) -> tuple[Ints, Ints]:
 
 def encode(values: pl.Series, levels: pl.Series | None = None) -> tuple[Ints, pl.Series]:
     """Each value's position among the levels (by default the sorted values), or −1 for a blank."""
+    if levels is None and values.dtype == pl.Int64 and len(values) and not values.has_nulls():
+        whole = values.to_numpy()
+        low = int(whole.min())
+        if int(whole.max()) - low < 2**62:
+            codes, distinct = compact(whole - low)
+            return codes, pl.Series(values.name, distinct + low)
     if levels is None:
         levels = values.drop_nulls().unique().sort()
     if levels.is_empty():
         return np.full(len(values), -1), levels
-    codes = values.replace_strict(levels, np.arange(len(levels)), default=-1, return_dtype=pl.Int64)
-    return codes.to_numpy(), levels
+    found = values.replace_strict(levels, np.arange(len(levels)), default=-1, return_dtype=pl.Int64)
+    return found.to_numpy(), levels
 
 
 def row_codes(frame: pl.DataFrame) -> list[Ints]:

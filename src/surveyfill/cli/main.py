@@ -1,6 +1,8 @@
 """The command line. Nothing heavy is imported before the arguments are understood."""
 
 import argparse
+import atexit
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -59,6 +61,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if not options.command:
         top.print_help(sys.stderr)
         return 2
+    # Imports make many objects and no garbage, and collecting after them costs a tenth of a short run.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     try:
         from surveyfill.cli.commands import execute
 

@@ -71,7 +71,7 @@ def _print_estimates(run: Run) -> None:
         table.add_column(header, justify="left" if header == "flag" else "right")
     previous = None
     for line in shown:
-        label = _plain(": ".join(filter(None, [line.domain, line.level])))
+        label = _plain(line.label)
         if label and line.name != previous:
             table.add_row(_plain(line.name))
         previous = line.name

@@ -10,8 +10,7 @@ import polars as pl
 @dataclass(frozen=True)
 class Line:
     name: str
-    domain: str
-    level: str
+    label: str  # the domain and the level
     estimate: str
     se: str
     interval: str
@@ -29,7 +28,9 @@ def number(value: float | None, decimals: int | None = None) -> str:
 
 
 def percent(share: float | None) -> str:
-    return "–" if share is None else f"{share:.1%}"
+    if share is None:
+        return "–"
+    return "<0.1%" if 0 < share < 0.001 else ">99.9%" if 0.999 < share < 1 - 1e-12 else f"{share:.1%}"
 
 
 def lines(estimates: pl.DataFrame) -> Iterator[Line]:
@@ -46,8 +47,7 @@ def lines(estimates: pl.DataFrame) -> Iterator[Line]:
         ]
         yield Line(
             row["name"],
-            ", ".join(domain),
-            row["level"] or "",
+            ": ".join(filter(None, [", ".join(domain), row["level"]])),
             estimate,
             se,
             "–" if row["ci_low"] is None else f"{low} to {high}",

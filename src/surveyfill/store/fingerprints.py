@@ -29,14 +29,23 @@ def code_of(module: str) -> dict[str, str]:
     hashes, waiting = {}, [module]
     while waiting:
         name = waiting.pop()
-        if name not in hashes and (text := _source(name)):
-            hashes[name] = digest(text)
-            for parent, names in _IMPORT.findall(text):
-                waiting += [parent, *(f"{parent}.{word}" for word in re.findall(r"\w+", names))]
+        if name not in hashes and (found := _inspect(name)):
+            hashes[name] = found[0]
+            waiting += found[1]
     return hashes
 
 
 @cache
+def _inspect(module: str) -> tuple[str, list[str]] | None:
+    """A module's hash, and the names that it imports, of which some are modules."""
+    if (text := _source(module)) is None:
+        return None
+    imported = []
+    for parent, names in _IMPORT.findall(text):
+        imported += [parent, *(f"{parent}.{word}" for word in re.findall(r"\w+", names))]
+    return digest(text), imported
+
+
 def _source(module: str) -> str | None:
     """Read without importing. In a checkout, some packages stand beside `schemas` and not under `src`."""
     parts = module.split(".")[1:]

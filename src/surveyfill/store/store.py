@@ -66,7 +66,9 @@ class Store:
         return self.add(
             name,
             ".parquet",
-            lambda path: whole.write_parquet(path, compression_level=1, row_group_size=1 << 18),
+            lambda path: whole.write_parquet(
+                path, compression="lz4", statistics=False, row_group_size=1 << 18
+            ),
         )
 
     def table(self, artifact: Artifact) -> pl.DataFrame:

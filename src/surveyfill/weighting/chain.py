@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import SuperLU, splu
 
 from surveyfill.grouping import Floats, divide, sum_by
 from surveyfill.replication.weights import Weights
@@ -27,18 +26,21 @@ class Step:
     def residuals(self, influence: Floats) -> Floats:
         """Weighted values (units × k), less their weighted regression on the step's controls."""
         cell, controls = self.adjustment.cell, self.adjustment.controls
-        solver, scale = self._normal_equations
-        slopes = scale * solver.solve(scale * (controls.T @ sum_by(cell, controls.shape[0], influence)))
+        solve, scale = self._normal_equations
+        slopes = scale * solve(scale * (controls.T @ sum_by(cell, controls.shape[0], influence)))
         return np.asarray(influence - self.weights[:, None] * (controls @ slopes)[cell])
 
     @cached_property
-    def _normal_equations(self) -> tuple["SuperLU[np.float64]", Floats]:
+    def _normal_equations(self) -> tuple[Callable[[Floats], Floats], Floats]:
+        # Only a design with an fpc gets here, and the others need not wait for this import.
+        from scipy.sparse.linalg import splu
+
         controls = self.adjustment.controls
         sums = sum_by(self.adjustment.cell, controls.shape[0], self.weights)
         gram = controls.T @ sparse.diags_array(sums) @ controls
         scale = divide(np.ones(1), np.sqrt(gram.diagonal()))
         scaled = sparse.diags_array(scale) @ gram @ sparse.diags_array(scale)
-        return splu(sparse.csc_array(scaled + 1e-12 * sparse.eye_array(len(scale)))), scale[:, None]
+        return splu(sparse.csc_array(scaled + 1e-12 * sparse.eye_array(len(scale)))).solve, scale[:, None]
 
 
 def weigh(methods: Sequence[Weighting], sample: Sample, weights: Weights) -> tuple[Weights, list[Step]]:

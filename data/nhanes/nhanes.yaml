@@ -1,0 +1,41 @@
+# The second US National Health and Nutrition Examination Survey (NHANES II, 1976-80), from the
+# National Center for Health Statistics. The records are real. The margins are made up, so these
+# estimates are not for citing.
+name: nhanes-demo
+seed: 1976
+data: {path: nhanes2.csv}            # it has no id column, so units are known by their row
+
+columns:
+  region: {type: category, levels: [1, 2, 3, 4]}
+  race: {type: category, levels: [1, 2, 3]}
+  zinc: {type: number, min: 0}       # serum zinc; 1,148 gaps
+  highbp: {type: integer, min: 0, max: 1}
+  diabetes: {type: integer, min: 0, max: 1}
+  highlead: {type: integer, min: 0, max: 1}   # high blood lead; over half are gaps
+
+derive:
+  low_zinc: zinc < 70                # worked out on each imputed value, not on their mean
+
+design: {weight: finalwgt, strata: [stratid], psu: psuid}
+
+edits:
+  - {name: plausible_zinc, rule: zinc <= 200, action: {blank: [zinc]}}
+
+impute:
+  - {variables: [zinc], method: fractional, cells: [race, region], donors: 5}
+  - {variables: [highlead], method: hot_deck, cells: [region, race, highbp]}
+  - {variables: [diabetes], method: fefi, cells: [highbp, race]}
+
+weighting:
+  - {method: rake, margins: margins.csv}
+
+replicates: {method: jackknife}
+
+estimates:
+  - {name: zinc, statistic: mean, variable: zinc}
+  - {name: zinc_by_race, statistic: mean, variable: zinc, by: [race]}
+  - {name: low_zinc, statistic: proportion, variable: low_zinc}
+  - {name: high_lead, statistic: mean, variable: highlead}
+  - {name: high_lead_by_region, statistic: mean, variable: highlead, by: [region]}
+  - {name: diabetics, statistic: total, variable: diabetes}
+  - {name: diabetics_with_high_bp, statistic: total, variable: diabetes, where: highbp = 1}
