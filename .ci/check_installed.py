@@ -28,5 +28,5 @@ with tempfile.TemporaryDirectory() as folder:
     expected = sum(1 for name in SOURCES for _ in (ROOT / name).rglob("*.py"))
     if not seen or int(seen[1]) < expected:
         sys.exit(f"mypy saw fewer files than the {expected} that the source has")
-    linter = [Path(sys.executable).with_name("lint-imports"), "--config", config, "--no-cache"]
+    linter = [Path(sys.executable).with_name("lint-imports"), config, "--no-cache", "--no-logo"]
     sys.exit(subprocess.run(linter, cwd=target).returncode or typed.returncode)

@@ -1,10 +1,12 @@
 """The stages as a Prefect flow. Prefect is told names, hashes and times, and never a unit's values."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 from prefect import flow, task
 from prefect.cache_policies import NO_CACHE
-from prefect.states import Completed, State
+from prefect.client.schemas.objects import State
+from prefect.states import Completed
 
 from surveyfill.errors import SurveyfillError
 from surveyfill.flows.job import Job
@@ -52,10 +54,8 @@ def run_as_flow(job: Job, progress: Progress) -> Run:
     def survey(run_id: str) -> None:
         runs.append(run_stages(job, progress, call))
 
-    try:
+    with suppress(StageFailed):
         survey(job.run_id)
-    except StageFailed:
-        pass
     if errors:
         raise errors[0]
     return runs[0]

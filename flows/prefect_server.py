@@ -29,7 +29,7 @@ def connection(note: Callable[[str], None]) -> Iterator[None]:
         else:
             note("Starting Prefect's embedded server (--direct runs without it)")
             url, password = stack.enter_context(_embedded())
-            stack.enter_context(temporary_settings({"api.url": url, "api.auth_string": password}))  # type: ignore[dict-item]
+            stack.enter_context(temporary_settings({"api.url": url, "api.auth_string": password}))
         try:
             yield
         finally:
@@ -57,7 +57,7 @@ def _quiet() -> Iterator[None]:
 def _require_answer(url: str) -> None:
     try:
         with (
-            temporary_settings({"client.max_retries": 0}),  # type: ignore[dict-item]
+            temporary_settings({"client.max_retries": 0}),
             get_client(sync_client=True, httpx_settings={"timeout": 5}) as client,
         ):
             client.read_flow_runs(limit=1)

@@ -91,12 +91,20 @@ SCHEMAS = {
         }
     ),
 }
+_TYPES: dict[str, Any] = {
+    name: {key: column.dtype.type for key, column in schema.columns.items()}
+    for name, schema in SCHEMAS.items()
+}
+
+
+def joined(name: str, parts: list[dict[str, Any]] | list[pl.DataFrame]) -> pl.DataFrame:
+    """Parts of a table as one, in the schema's types. With no parts the table is empty."""
+    types = _TYPES[name]
+    frames = [pl.DataFrame(part).cast(types).select(*types, pl.exclude(types)) for part in parts]
+    return pl.concat(frames, how="diagonal") if frames else pl.DataFrame(schema=types)
 
 
 def conform(name: str, parts: list[dict[str, Any]] | list[pl.DataFrame]) -> pl.DataFrame:
-    """Parts of a table, joined in the schema's types and checked. With no parts the table is empty."""
-    types = {key: column.dtype.type for key, column in SCHEMAS[name].columns.items()}
-    frames = [pl.DataFrame(part).cast(types).select(*types, pl.exclude(types)) for part in parts]
-    table = pl.concat(frames, how="diagonal") if frames else pl.DataFrame(schema=types)
+    table = joined(name, parts)
     SCHEMAS[name].validate(table)
     return table

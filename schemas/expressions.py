@@ -21,16 +21,18 @@ _FORBIDDEN = re.compile(
 _CHAINED = re.compile(r"(<=|>=|<>|!=|==|<|>|=)[^<>=(),]*(<|>|=)")
 _KEYWORDS = re.compile(r"\b(and|or|when|then|else|end)\b", re.IGNORECASE)
 _OF_MANY_UNITS = frozenset({"Agg", "Over", "Len", "Sort", "SortBy", "Gather", "Slice", "Explode", "Filter"})
-_LONGEST = 10_000
+_LONGEST = 20_000
+_MOST_OPERATORS = 200
+_OPERATOR = re.compile(r"[-+*/%(|]|\b(and|or|not|when)\b", re.IGNORECASE)
 
 
 @lru_cache(maxsize=1024)
 def parse(sql: str) -> pl.Expr:
     """An expression of one unit's own values. Anything else raises ValueError with the cause."""
-    if len(sql) > _LONGEST:
-        raise ValueError(f"the expression is longer than {_LONGEST:,} characters")
     pieces = _QUOTED.split(sql)
     code = " x ".join(pieces[::2])
+    if len(sql) > _LONGEST or len(_OPERATOR.findall(code)) > _MOST_OPERATORS:
+        raise ValueError("the expression is too long, and needs splitting into several under `derive`")
     if found := _FORBIDDEN.search(code):
         raise ValueError(f"`{found[0].strip('( ')}` is not allowed: only a unit's own values can be used")
     if _CHAINED.search(re.sub(r"<=|>=|<>|!=|==", "=", _KEYWORDS.sub(",", code))):

@@ -23,6 +23,8 @@ def sample_schema(columns: Mapping[str, Column]) -> pa.DataFrameSchema:
 
 def out_of_range(sample: pl.DataFrame, columns: Mapping[str, Column]) -> dict[str, pl.Series]:
     """The positions at which each column of a typed sample fails the schema."""
+    if not columns:
+        return {}
     try:
         sample_schema(columns).validate(sample.select(list(columns)), lazy=True)
     except SchemaErrors as errors:

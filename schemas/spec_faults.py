@@ -64,7 +64,9 @@ def _locate(location: tuple[int | str, ...], document: Any) -> tuple[str, list[t
     path: list[str] = []
     sections: list[type[Section]] = [Spec]
     for depth, part in enumerate(location, start=1):
-        tagged = [s for s in sections if any(part in _words(f.annotation) for f in s.model_fields.values())]
+        tagged = [
+            s for s in sections if any(str(part) in _words(f.annotation) for f in s.model_fields.values())
+        ]
         if isinstance(document, dict) and part in document:
             fields = [s.model_fields[str(part)] for s in sections if part in s.model_fields]
             sections = [inner for field in fields for inner in _sections(field.annotation)] or sections

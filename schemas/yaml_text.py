@@ -28,7 +28,8 @@ def read_yaml(text: str, file: str) -> tuple[Any, dict[str, int]]:
             "Check the indentation (spaces, not tabs) and the brackets. Put quotes around a value that "
             "holds a colon or, within brackets, a comma."
         )
-        raise SpecError(Fault("", cause, remedy, file, marked and marked.problem_mark.line + 1)) from None
+        line = marked.problem_mark.line + 1 if marked else None
+        raise SpecError(Fault("", cause, remedy, file, line)) from None
     return (None if root is None else reader.value(root, ())), reader.lines
 
 
@@ -41,7 +42,7 @@ class _Reader:
     def value(self, node: Node, path: tuple[str, ...]) -> Any:
         self.nodes += 1
         if self.nodes > limits.SPEC_NODES or len(path) > _DEEPEST:
-            cause = f"with its aliases expanded, the spec has over {limits.SPEC_NODES:,} nodes or nests too deeply"
+            cause = f"the spec, with aliases expanded, has over {limits.SPEC_NODES:,} nodes or nests too deep"
             raise self._error(node, (), cause, "Remove aliases that hold other aliases, or split the spec.")
         self.lines.setdefault(".".join(path), node.start_mark.line + 1)
         if isinstance(node, SequenceNode):

@@ -66,7 +66,7 @@ def _repeats(spec: Spec) -> Iterator[Fault]:
                 )
     for index, step in enumerate(spec.weighting):
         if index and step.needs_nonrespondents:
-            cause = f"nonrespondents have no weight left after the first step, so `{step.method}` would do nothing"
+            cause = f"the first step leaves nonrespondents no weight, so `{step.method}` would do nothing"
             yield Fault(f"weighting.{index}", cause, "Make it the first step.")
 
 
@@ -80,7 +80,7 @@ def _changed(spec: Spec, variables: Variables) -> Iterator[Fault]:
         if name in fixed:
             yield Fault(
                 place,
-                f"the id or the design depends on {name}, so it cannot change",
+                f"the id or the design rests on {name}, so it cannot change",
                 "Correct it in the file.",
             )
 
@@ -125,7 +125,7 @@ def _fractional(spec: Spec, variables: Variables, mentions: _Mentions) -> Iterat
             continue
         for step in steps:
             if step.fractional and step.variables[0] in sources:
-                cause = f"`{step.method}` gives a unit several values of {step.variables[0]}, and {name} needs one here"
+                cause = f"`{step.method}` gives a unit several values of {name}, and one is needed here"
                 yield Fault(
                     place, cause, f"Impute {step.variables[0]} with `hot_deck`, or use another variable."
                 )

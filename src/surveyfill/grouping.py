@@ -60,7 +60,9 @@ def sum_by(group: Ints, size: int, values: Floats) -> Floats:
     if values.ndim == 1:
         return np.bincount(group, values, size).astype(np.float64, copy=False)
     rows = len(group)
-    return sparse.csc_array((np.ones(rows), group, np.arange(rows + 1)), shape=(size, rows)) @ values
+    return np.asarray(
+        sparse.csc_array((np.ones(rows), group, np.arange(rows + 1)), shape=(size, rows)) @ values
+    )
 
 
 def starts(sizes: Ints) -> Ints:
@@ -75,9 +77,9 @@ def members(bounds: Ints, groups: Ints) -> tuple[Ints, Ints]:
     return owner, np.arange(len(owner)) + (bounds[groups] - starts(sizes)[:-1])[owner]
 
 
-def blocks(costs: Ints, budget: int = BLOCK) -> Iterator[slice]:
-    """Consecutive slices whose costs add to at most the budget; a dearer item stands alone."""
-    spent = starts(costs)
+def blocks(costs: Ints, scale: float = 1) -> Iterator[slice]:
+    """Consecutive slices whose costs add to at most `scale` blocks; a dearer item stands alone."""
+    spent, budget = starts(costs), int(scale * BLOCK)
     start = 0
     while start < len(costs):
         stop = max(start + 1, int(np.searchsorted(spent, spent[start] + budget, side="right")) - 1)
@@ -85,12 +87,14 @@ def blocks(costs: Ints, budget: int = BLOCK) -> Iterator[slice]:
         start = stop
 
 
-def even_blocks(count: int, cost: int, budget: int = BLOCK) -> Iterator[slice]:
+def even_blocks(count: int, cost: int, scale: float = 1) -> Iterator[slice]:
     """`blocks`, for items that all cost the same."""
-    size = max(1, budget // max(cost, 1))
+    size = max(1, int(scale * BLOCK) // max(cost, 1))
     return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
 
 def divide(numerator: Floats, denominator: Floats, otherwise: float = 0.0) -> Floats:
     shape = np.broadcast_shapes(numerator.shape, denominator.shape)
-    return np.divide(numerator, denominator, out=np.full(shape, otherwise), where=denominator != 0)
+    quotient = np.full(shape, otherwise, np.float64)
+    np.divide(numerator, denominator, out=quotient, where=denominator != 0)
+    return quotient

@@ -169,10 +169,10 @@ def _in_order(definitions: dict[str, Definition], scoped: set[str]) -> dict[str,
     try:
         order = list(TopologicalSorter(graph).static_order())
     except CycleError as error:
-        cycle = [name for name in error.args[1] if not name.startswith("\0")]
+        cycle = [name.partition(" ")[2] if name.startswith("\0") else name for name in error.args[1]]
         raise SpecError.at(
             definitions[error.args[1][0]].place,
-            f"{' and '.join(dict.fromkeys(cycle)) or 'the variable'} would be computed from itself",
+            f"{' and '.join(dict.fromkeys(cycle))} would be computed from itself",
             "Give a derived variable a new name, and keep a variable out of its own `applies_when`.",
         ) from None
     return {name: definitions[name] for name in order if name in definitions}

@@ -35,9 +35,8 @@ def set_aside(
         outside = sample[name].is_not_null().to_numpy() & ~applies(resolved, name, if_undecided=True)
         if outside.any():
             removals.append(Removal(sample[name], np.flatnonzero(outside), Reason.NOT_APPLICABLE))
-            warn(
-                f"{name}: {counted(int(outside.sum()), 'value was', 'values were')} reported outside `applies_when`, and set aside."
-            )
+            values = counted(int(outside.sum()), "value was", "values were")
+            warn(f"{name}: {values} reported outside `applies_when`, and set aside.")
     return removals
 
 

@@ -35,7 +35,8 @@ def validate(raw: pl.DataFrame, from_text: bool, spec: Spec, warn: Warn) -> Vali
         f"{name} ({', '.join(d.doubtful_gaps)})" for name, d in decoded.items() if d.doubtful_gaps
     ]:
         warn(
-            f"These were read as gaps: {listed(doubtful, most=10)}. If one is a value, put it in the column's `levels`."
+            f"These were read as gaps: {listed(doubtful, most=10)}. "
+            "If one is a value, put it in the column's `levels`."
         )
 
     invalid = {
@@ -61,7 +62,8 @@ def validate(raw: pl.DataFrame, from_text: bool, spec: Spec, warn: Warn) -> Vali
             faults.append(_invalid(raw[name], units, columns[name], ids))
         elif len(units):
             warn(
-                f"{name} must be {_expected(columns[name])}, so it was blanked for {counted(len(units), 'unit')}."
+                f"{name} must be {_expected(columns[name])}, "
+                f"so it was blanked for {counted(len(units), 'unit')}."
             )
     if faults:
         raise DataError(*faults)

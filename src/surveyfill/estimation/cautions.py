@@ -17,8 +17,8 @@ def caution(options: Estimate, place: str, data: Completed, has_units: bool, war
     names, count = _left_out(options, place, data)
     if count:
         warn(
-            f"{counted(count, 'respondent is', 'respondents are')} left out for a blank in {' or '.join(names)} "
-            "that no step imputes."
+            f"{counted(count, 'respondent is', 'respondents are')} left out for a blank in "
+            f"{' or '.join(names)} that no step imputes."
         )
     for name in _ignored_by_imputation(options, data):
         warn(
@@ -46,7 +46,7 @@ def _left_out(options: Estimate, place: str, data: Completed) -> tuple[list[str]
 
 
 def _ignored_by_imputation(options: Estimate, data: Completed) -> list[str]:
-    """The `by` variables that a step which filled the measure had neither as a cell nor from the same donor."""
+    """The `by` variables that a step which filled the measure neither matched on nor filled too."""
     origins = data.variables.origins
     measured = {source for _, name in options.measures() for source in origins(name)}
     known = [

@@ -1,5 +1,6 @@
 """One entry of `estimates`, from totals to its rows of the output."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -82,7 +83,7 @@ def estimate(
     query = Query(
         terms, options.by, terms.conditions(parse(options.where)) if options.where else (), statistic.present
     )
-    levels = statistic.levels or [None]
+    levels: Sequence[str | None] = statistic.levels or (None,)
     if query.size * len(levels) > limits.ESTIMATE_ROWS:
         raise too_many_rows(place)
     used = data.variables.sources(name for _, name in options.mentions())
@@ -136,7 +137,7 @@ def estimate(
 def _rows(
     name: str,
     query: Query,
-    levels: list[str] | list[None],
+    levels: Sequence[str | None],
     numbers: dict[str, Floats],
     flags: dict[EstimateFlag, Mask],
 ) -> pl.DataFrame:

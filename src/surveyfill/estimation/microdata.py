@@ -10,7 +10,7 @@ import polars as pl
 from surveyfill import limits
 from surveyfill.errors import SpecError, Warn
 from surveyfill.estimation.completed import Completed
-from surveyfill.grouping import BLOCK, Floats, Ints, Mask, blocks, cross, row_codes, sum_by
+from surveyfill.grouping import Floats, Ints, Mask, blocks, cross, row_codes, sum_by
 from surveyfill.imputation.domains import Domains
 from surveyfill.imputation.records import Records, Share
 from surveyfill.schemas.flags import ValueFlag
@@ -60,7 +60,7 @@ class Microdata:
     def batches(self) -> Iterator[pl.DataFrame]:
         units, frame = self.data.respondents, self.data.frame
         cost = self.rows.astype(np.intp) * (self.data.weights.columns + frame.width)
-        for block in blocks(cost, 2 * BLOCK):
+        for block in blocks(cost, scale=2):
             start = Records.start(units[block], frame[units[block]], Domains(0, ""))
             yield self._batch(list(_expanded(start, self.spreads)))
 

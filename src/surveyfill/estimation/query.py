@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 import polars as pl
 
 from surveyfill.estimation.completed import Term
 from surveyfill.estimation.terms import ONE, Quantity, Terms
-from surveyfill.grouping import BLOCK, Floats, Ints, compact, cross, even_blocks, sum_by
+from surveyfill.grouping import Floats, Ints, compact, cross, even_blocks, sum_by
 from surveyfill.imputation.domains import Domains
 from surveyfill.imputation.records import Records
 from surveyfill.replication.weights import Weights
@@ -91,9 +92,9 @@ def _replicate_totals(piece: Records, position: Ints, size: int, weights: Weight
     if not piece.multipliers:
         return weights.totals(position, size, piece.unit, piece.value)[None]
     group, example = cross(position, *(multiplier.row for multiplier in piece.multipliers))
-    if len(example) > 1 and len(example) * weights.columns > 2 * BLOCK:
+    if next(even_blocks(len(example), weights.columns, scale=2)).stop < len(example):
         parts = even_blocks(len(piece), weights.columns)
-        return np.sum([_replicate_totals(piece.take(p), position[p], size, weights) for p in parts], axis=0)
+        return reduce(np.add, (_replicate_totals(piece.take(p), position[p], size, weights) for p in parts))
     repeated = fixed = weights.totals(group, len(example), piece.unit, piece.value)
     for multiplier in piece.multipliers:
         table = multiplier.table[multiplier.row[example]]

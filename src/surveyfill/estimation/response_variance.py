@@ -18,7 +18,7 @@ from surveyfill.estimation.completed import Imputation, Term
 from surveyfill.estimation.query import Query
 from surveyfill.estimation.statistics import Statistic
 from surveyfill.estimation.terms import Terms
-from surveyfill.grouping import BLOCK, Floats, Ints, divide, even_blocks, starts, sum_by
+from surveyfill.grouping import Floats, Ints, divide, even_blocks, starts, sum_by
 from surveyfill.imputation.deck import WholePool
 from surveyfill.imputation.domains import Domains
 from surveyfill.replication.design import SampleDesign
@@ -33,7 +33,7 @@ class Response:
 
     @classmethod
     def of(cls, design: SampleDesign, final: Floats, steps: Sequence[Step]) -> Self:
-        """The chance is base weight over final weight, once the calibration's change of scale is taken out."""
+        """The chance is base weight over final weight, less the calibration's change of scale."""
         chance = np.ones(len(final))
         if design.weight[~design.responded].any():
             chance = np.minimum(divide(design.weight * final.sum() / design.weight.sum(), final, 1), 1)
@@ -59,7 +59,7 @@ def response_variance(query: Query, statistic: Statistic, totals: Floats, respon
             if slopes.any()
             for term in query.terms(quantity)
         ]
-        for block in even_blocks(query.size, len(response.rate), 4 * BLOCK):
+        for block in even_blocks(query.size, len(response.rate), scale=4):
             added[:, level, block] = _Linearised(query, terms, block, response).variances()
     return added
 
@@ -69,7 +69,8 @@ def _gradient(statistic: Statistic, totals: Floats) -> Floats:
     step = 1e-30 * np.maximum(np.abs(totals), 1e-30)
     nudges = np.eye(len(totals))[:, :, None] * step[:, None, :]
     slopes = [statistic.value(totals + 1j * nudge).imag for nudge in nudges]
-    return np.nan_to_num(np.array(slopes) / step[:, None, :], posinf=0, neginf=0)
+    gradient: Floats = np.array(slopes) / step[:, None, :]
+    return np.where(np.isfinite(gradient), gradient, 0)
 
 
 @dataclass(frozen=True)

@@ -66,8 +66,8 @@ class Terms:
             raise SpecError.at(
                 f"{self.place}.{key}",
                 f"{name} is {kind_of(dtype)}, and this statistic needs a number",
-                f"Use `proportion` for a category. If it should be a number, declare `{name}: {{type: number}}` "
-                "to see which values are not.",
+                f"Use `proportion` for a category. If it should be a number, declare "
+                f"`{name}: {{type: number}}` to see which values are not.",
             )
         return self._split(pl.col(name))
 

@@ -20,7 +20,7 @@ _ELSEWHERE = "Name a new or empty folder with --out."
 def check(out: Path) -> None:
     """Refuse a folder that cannot be written, or that holds anything which surveyfill did not write."""
     with _explained(out):
-        nearest = next(folder for folder in out.parents if folder.exists())
+        nearest = next((folder for folder in out.parents if folder.exists()), out)
         if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
             raise ResourceError.at(str(out), f"{nearest} is not a folder that can be written to", _ELSEWHERE)
         if not out.exists():

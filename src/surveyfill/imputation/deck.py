@@ -9,7 +9,6 @@ import polars as pl
 from scipy import sparse
 
 from surveyfill.grouping import (
-    BLOCK,
     Floats,
     Ints,
     Mask,
@@ -92,7 +91,7 @@ class WholePool:
     def expand(self, records: Records) -> Iterator[Records]:
         values = self.deck.values
         records = self._emptied(records.take(np.argsort(self.pool[records.unit], kind="stable")))
-        for block in blocks(self.widths(records.unit) * self.weights.columns, 4 * BLOCK):
+        for block in blocks(self.widths(records.unit) * self.weights.columns, scale=4):
             owner, value = members(values.bounds, self.pool[records.unit[block]])
             row, used = compact(value)
             shape = (len(used), len(values.pool))
@@ -109,7 +108,7 @@ class WholePool:
         order, bounds = np.argsort(profile, kind="stable"), starts(np.bincount(profile))
         widths = np.diff(values.bounds)[pool]
         splits = any(factor.slot is not None for factor in factors)
-        for block in blocks(widths + self.weights.columns * (widths if splits else 1), BLOCK // 2):
+        for block in blocks(widths + self.weights.columns * (widths if splits else 1), scale=0.5):
             owner, value = members(values.bounds, pool[block])
             # The "unit" of a pair is its position, so that it can be found after some are dropped.
             pairs = Records.start(np.arange(len(owner)), own.frame[example[block][owner]], records.domains)

@@ -75,7 +75,8 @@ class Steps:
             if not len(match.donors):
                 raise DataError.at(
                     f"impute.{index}",
-                    f"no respondent can donate {' and '.join(step.variables)} to {name_units(ids, match.recipients)}",
+                    f"no respondent can donate {' and '.join(step.variables)} "
+                    f"to {name_units(ids, match.recipients)}",
                     "A donor needs a weight above 0, a reported value, and one that fits the recipient's "
                     "follow-up answers. Check the column's `missing` codes and `applies_when`.",
                 )

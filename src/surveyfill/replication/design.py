@@ -97,7 +97,7 @@ def _rates(column: pl.Series, stratum: Ints, sampled: Ints, strata: pl.DataFrame
     if len(short := np.flatnonzero(given < sampled)):
         cause = f"{column.name} is below the number of sampled PSUs in {_name_strata(strata, stratum, short)}"
         raise DataError.at("design.fpc", cause, "Give population counts in every stratum, or rates in all.")
-    return sampled / given
+    return np.asarray(sampled / given)
 
 
 def _without_lonely_psus(
@@ -126,7 +126,7 @@ def _collapsed(design: SampleDesign, sampled: Ints, rate: Floats) -> SampleDesig
     """Join each lonely stratum to the next in order, and the last to the one before it."""
     target = np.arange(len(sampled))
     waiting, previous = None, 0
-    for stratum in np.flatnonzero(rate < 1):
+    for stratum in np.flatnonzero(rate < 1).tolist():
         if waiting is not None:
             target[stratum] = previous = waiting
             waiting = None

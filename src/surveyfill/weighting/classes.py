@@ -85,7 +85,7 @@ class _Tree:
         self.options = options
         self.codes = [code[example] for code in codes]
         self.values = [sample.frame[name].gather(example).to_list() for name in options.cells]
-        by_unit = [sample.responded * (full > 0) * 1.0, full * sample.responded, full]
+        by_unit: list[Floats] = [np.sign(full) * sample.responded, full * sample.responded, full]
         self.sums = np.column_stack([sum_by(cell, len(example), values) for values in by_unit])
         self.node = np.zeros(len(example), np.intp)
         self.parent = [0]

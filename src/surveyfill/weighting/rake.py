@@ -38,7 +38,7 @@ def rake(options: Rake, place: str, sample: Sample, weights: Weights) -> Adjustm
     units = np.flatnonzero(weighted)
     sums = weights.totals(cell[units], len(example), units) * live[:, None]
     names = [margins.names[margin] for margin in wanted]
-    _require_respondents(controls.T @ sums, names, place)
+    _require_respondents(np.asarray(controls.T @ sums), names, place)
     scale = population / sums.sum(axis=0)
     relative = calibrate(sums * scale, controls, targets) * live[:, None]
     factors = relative * scale
