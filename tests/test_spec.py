@@ -99,7 +99,8 @@ def test_ordinary_sql_works(project, sql, values):
 
 
 def test_yes_no_and_leading_zeros_are_text(project):
-    text = "columns:\n  a: {levels: [No, Yes]}\n  b: {levels: [01, 1, 1_0]}\nestimates: [{statistic: proportion, variable: a, by: b}]"
+    text = "columns:\n  a: {levels: [No, Yes]}\n  b: {levels: [01, 1, 1_0]}\n"
+    text += "estimates: [{statistic: proportion, variable: a, by: b}]"
     result = project.run("a,b\nNo,01\nYes,1\nNo,1_0\n", text)
     assert result.estimates.filter(estimate=1).select("by_b", "level").rows() == [
         ("01", "No"),
@@ -109,7 +110,8 @@ def test_yes_no_and_leading_zeros_are_text(project):
 
 
 def test_anchors_and_merges(project):
-    text = "estimates:\n  - &e {name: one, statistic: mean, variable: y}\n  - {<<: *e, name: two, statistic: total}"
+    text = "estimates:\n  - &e {name: one, statistic: mean, variable: y}\n"
+    text += "  - {<<: *e, name: two, statistic: total}"
     assert project.run(DATA, text).estimates["estimate"].to_list() == [2, 6]
 
 
