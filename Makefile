@@ -27,5 +27,5 @@ bench: .venv-demo/installed
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	.venv/bin/python $(INSTALL) --editable '.[test,lint]'
+	.venv/bin/python $(INSTALL) --editable '.[dask,test,lint]'
 	touch $@

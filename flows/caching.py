@@ -1,77 +1,54 @@
 """Run one stage, or take its result from the store."""
 
 import time
-from collections.abc import Mapping
 
-import polars as pl
-
-from surveyfill.errors import Warn
+from surveyfill.audit.differences import why
+from surveyfill.errors import ignore
+from surveyfill.flows.executor import Executor
 from surveyfill.flows.job import Job
-from surveyfill.schemas.spec import Spec
-from surveyfill.store.fingerprints import NUMERIC_LIBRARIES, code_of, digest, version_of
-from surveyfill.store.records import Artifact, StageRecord
-from surveyfill.tasks.inputs import Inputs, weighting_variables
-from surveyfill.tasks.stage import Needs, Stage, Tables
+from surveyfill.flows.patience import patiently
+from surveyfill.flows.work import STAGES, View, Work
+from surveyfill.store.history import History
+from surveyfill.store.records import Basis, Manifest, StageRecord
+from surveyfill.tasks.stage import SplitStage
 
 
-def inputs_for(job: Job, spec: Spec, artifacts: Mapping[str, Artifact], warn: Warn) -> Inputs:
-    def table(name: str) -> pl.DataFrame:
-        artifact = artifacts[name]
-        return job.margins[name] if name in job.margins else job.store.table(artifact)
+def run_stage(job: Job, name: str, run: Manifest, executor: Executor) -> StageRecord:
+    start, store, note = time.perf_counter(), job.store, executor.progress.note
+    view = View.of(job, name, run.artifacts)
+    basis = view.basis()
+    key = patiently(lambda: store.add_basis(basis), note)
+    known = None if job.is_rerun else patiently(lambda: store.cached(key), note)
+    if known and patiently(lambda: all(map(store.is_intact, known.outputs)), note):
+        update = {"cached": True, "reason": None, "seconds": time.perf_counter() - start}
+        return executor.here(name, lambda: known.model_copy(update=update), cached=True)
 
-    return Inputs(spec, table, job.source, warn)
-
-
-def run_stage(job: Job, stage: Stage, available: Mapping[str, Artifact]) -> StageRecord:
-    """A stage sees only what its key covers, so it cannot depend on anything else."""
-    start = time.perf_counter()
-    weighted = weighting_variables(job.spec, job.margins)
-    needs = stage.needs(job.spec, weighted)
-    spec = _part(job.spec, needs, weighted)
-    artifacts = {name: available[name] for name in needs.tables}
-    key = digest(
-        {
-            "stage": stage.name,
-            "spec": spec.model_dump_json(),
-            "inputs": {name: artifact.sha256 for name, artifact in artifacts.items()},
-            "code": code_of(stage.compute.__module__) | code_of(__name__),
-            "libraries": {name: version_of(name) for name in NUMERIC_LIBRARIES},
-        }
-    )
-    known = job.store.cached(key)
-    if known and all(map(job.store.is_intact, known.outputs)):
-        return known.model_copy(update={"cached": True, "seconds": time.perf_counter() - start})
-
-    warnings: list[str] = []
-    tables = checked(stage.compute(inputs_for(job, spec, artifacts, warnings.append)))
-    outputs = [job.store.add_table(name, table) for name, table in tables.items()]
-    seconds = time.perf_counter() - start
+    stage = STAGES[name]
+    count = stage.count(view.inputs(ignore)) if isinstance(stage, SplitStage) else 1
+    blocks = executor.anywhere([Work(view, basis, block) for block in range(count)]) if count > 1 else []
+    done = executor.anywhere([Work(view, basis, blocks=blocks)])[0]
     record = StageRecord(
-        name=stage.name, key=key, cached=False, seconds=seconds, outputs=outputs, warnings=warnings
+        name=name,
+        cached=False,
+        reason="its stored result was damaged" if known else _reason(job, basis),
+        seconds=time.perf_counter() - start,
+        basis=key,
+        outputs=done.outputs,
+        warnings=done.warnings,
     )
-    job.store.remember(record)
-    if known:
-        damaged = f"The store's copy of the {stage.name} stage was damaged, so the stage was run again."
-        return record.model_copy(update={"warnings": [damaged, *warnings]})
-    return record
+    if not job.is_rerun:
+        patiently(lambda: store.remember(record), note)
+    damaged = (
+        [f"The store's copy of the {name} stage was damaged, so the stage was run again."] if known else []
+    )
+    return record.model_copy(update={"warnings": [*damaged, *record.warnings]})
 
 
-def checked(tables: Tables) -> dict[str, pl.DataFrame]:
-    # Imported here, so that a run from the cache does not wait for pandera.
-    from surveyfill.schemas.artifacts import conform
-
-    # The sample's schema comes from the spec, and the validate stage has applied it.
-    return {
-        name: pl.DataFrame(parts[0]) if name == "sample" else conform(name, parts)
-        for name, parts in tables.items()
-    }
-
-
-def _part(spec: Spec, needs: Needs, weighted: set[str]) -> Spec:
-    """The stage's part of the spec. Files count by their content, so their paths are taken out."""
-    part = spec.part(needs.keys, weighted if "weighting" in needs.keys else ())
-    steps = [
-        step.model_copy(update={"margins": "-"}) if hasattr(step, "margins") else step
-        for step in part.weighting
-    ]
-    return part.model_copy(update={"data": part.data.model_copy(update={"path": None}), "weighting": steps})
+def _reason(job: Job, basis: Basis) -> str:
+    """What has changed since the last run of this name that got through the stage."""
+    if job.is_rerun:
+        return "rerun"
+    for run in History(job.store).before(job.manifest):
+        if (stage := run.stage(basis.stage)) and job.store.is_intact(stage.basis):
+            return why(job.store.basis(stage), basis)
+    return "no earlier result"

@@ -1,23 +1,30 @@
 """A run before it starts: its spec checked, and its inputs copied into the store."""
 
 import os
+import platform
 import secrets
-from collections.abc import Mapping
-from dataclasses import dataclass
-from datetime import UTC, datetime
-from functools import cached_property
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from datetime import UTC, date, datetime
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
-from surveyfill.errors import ResourceError, SpecError, suggest
+from surveyfill.errors import SpecError
 from surveyfill.files import out_folder
 from surveyfill.files.margins import read_margins
 from surveyfill.files.reading import Source
+from surveyfill.files.waves import find_file
+from surveyfill.flows.patience import patiently
+from surveyfill.io_faults import explained
 from surveyfill.schemas.loading import Origin, SpecSource, load
 from surveyfill.schemas.spec import Spec
-from surveyfill.store.records import Artifact
+from surveyfill.store.fingerprints import NUMERIC_LIBRARIES, version_of
+from surveyfill.store.history import History
+from surveyfill.store.records import Artifact, Manifest
 from surveyfill.store.store import Store
 from surveyfill.tasks import preflight
 
@@ -25,82 +32,115 @@ PathName = str | os.PathLike[str]
 
 
 @dataclass(frozen=True)
+class Request:
+    spec: SpecSource
+    data: Any = None  # a path or a frame, in place of `data.path`
+    out: PathName | None = None
+    parent: PathName = "out"  # without `out`, the outputs go to a folder here that has the spec's name
+    store: PathName | None = None
+    overrides: Mapping[str, Any] = field(default_factory=dict)
+    day: date | None = None  # for `{date}` in a path; by default today
+
+    def out_for(self, name: str) -> Path:
+        return Path(self.out or Path(self.parent) / name).expanduser().resolve()
+
+
+@dataclass(frozen=True)
 class Job:
-    run_id: str
-    started: str
+    """Names and hashes alone, so that it can be sent to any process that has the store."""
+
     spec: Spec
     origin: Origin
     store: Store
-    out: Path
-    inputs: Mapping[str, Artifact]  # "data", and each margins file by its key in the spec
+    manifest: Manifest  # as it stands before the first stage
+    is_rerun: bool = False  # which uses no cache, and leaves neither a record nor an output folder
 
     def file_name(self, key: str) -> str:
-        path = self.spec.data.path if key == "data" else self.spec.margin_files[key]
+        path = self.spec.input_files.get(key)
         return Path(path).name if path else "the data frame"
 
     @property
     def source(self) -> Source:
-        data = self.spec.data
-        return Source(
-            self.store.path(self.inputs["data"]),
-            self.file_name("data"),
-            "data.path",
-            data.encoding,
-            data.separator,
-        )
+        data, path = self.spec.data, self.store.path(self.manifest.artifacts["data"])
+        return Source(path, self.file_name("data"), "data.path", data.encoding, data.separator)
 
-    @cached_property
     def margins(self) -> dict[str, pl.DataFrame]:
-        return {
-            key: read_margins(Source(self.store.path(self.inputs[key]), self.file_name(key), key))
-            for key in self.spec.margin_files
-        }
+        paths = {key: self.store.path(self.manifest.artifacts[key]) for key in self.spec.margin_files}
+        return {key: read_margins(Source(path, self.file_name(key), key)) for key, path in paths.items()}
 
 
-def prepare(
-    source: SpecSource,
-    data: Any = None,
-    out: PathName | None = None,
-    store: PathName | None = None,
-    overrides: Mapping[str, Any] | None = None,
-    parent: PathName = "out",
-) -> Job:
-    """Without `out`, the outputs go to a folder under `parent` that has the spec's name."""
-    spec, origin = load(source, overrides)
-    is_frame = data is not None and not isinstance(data, str | os.PathLike)
-    if data is not None:
-        path = None if is_frame else str(Path(data).expanduser().absolute())
-        spec = spec.model_copy(update={"data": spec.data.model_copy(update={"path": path})})
-    folder = Path(out or Path(parent) / spec.name).expanduser().resolve()
-    out_folder.check(folder)
+@contextmanager
+def prepared(request: Request, note: Callable[[str], None]) -> Iterator[Job]:
+    spec, origin = load(request.spec, request.overrides)
+    out = request.out_for(spec.name)
+    out_folder.check(out)
+    is_frame = request.data is not None and not isinstance(request.data, str | os.PathLike)
+    if request.data is not None:
+        spec = spec.with_files(
+            {"data": None if is_frame else str(Path(request.data).expanduser().absolute())}
+        )
     with origin.locating():
         if not is_frame and not spec.data.path:
             raise SpecError.at("data", "no data file is named", "Add `data: {path: FILE}`, or pass --data.")
-        paths = ({} if is_frame else {"data": str(spec.data.path)}) | spec.margin_files
-        for key, path in paths.items():
-            _require_file(Path(path), key if key != "data" else "data.path" if data is None else "--data")
-        opened = Store.open(store)
-        if opened.root.resolve().is_relative_to(folder):
-            raise SpecError.at("--out", "the store would lie inside the output folder", "Keep the two apart.")
-        inputs = {key: opened.add_file(key, Path(path)) for key, path in paths.items()}
-        if is_frame:
-            inputs["data"] = opened.add_table("data", _as_polars(data))
-        now = datetime.now(UTC)
-        run_id = f"{now:%Y%m%d-%H%M%S}-{secrets.token_hex(3)}"
-        job = Job(run_id, now.isoformat(timespec="seconds"), spec, origin, opened, folder, inputs)
-        preflight.check(spec, job.source.columns(), job.margins)
-    return job
-
-
-def _require_file(path: Path, place: str) -> None:
-    if not path.exists():
-        beside = [entry.name for entry in path.parent.glob(f"*{path.suffix}")]
-        hint = suggest(path.name, sorted(beside)) if beside else "A path in a spec is relative to the spec."
-        raise ResourceError.at(place, f"there is no file {path}", hint)
-    if not path.is_file() or not os.access(path, os.R_OK):
-        raise ResourceError.at(
-            place, f"{path} is not a file that can be read", "Name a CSV or Parquet file that you may read."
+        spec = patiently(partial(_with_this_wave, spec, request), note)
+    store = Store.open(request.store, create=True)
+    if store.root.resolve().is_relative_to(out) or out.is_relative_to(store.root.resolve()):
+        raise SpecError.at(
+            "--out", "the output folder and the store would lie in one another", "Keep the two apart."
         )
+
+    run_id, started = _stamp()
+    with History(store).working(run_id):
+        inputs = [store.add_table("data", _as_polars(request.data))] if is_frame else []
+        inputs += [
+            patiently(partial(store.add_file, key, Path(path)), note)
+            for key, path in spec.input_files.items()
+        ]
+        job = Job(spec, origin, store, _manifest(run_id, started, spec, out, inputs))
+        with origin.locating():
+            preflight.check(spec, job.source.columns(), job.margins())
+        yield job
+
+
+@contextmanager
+def repeated(store: Store, run: Manifest) -> Iterator[Job]:
+    """A job that does a stored run again, from the store's copies of its inputs."""
+    run_id, started = _stamp()
+    with History(store).working(run_id):
+        spec, inputs = Spec.model_validate(run.spec), [store.verified(artifact) for artifact in run.inputs]
+        yield Job(
+            spec, Origin(), store, _manifest(run_id, started, spec, Path(run.out), inputs), is_rerun=True
+        )
+
+
+def _with_this_wave(spec: Spec, request: Request) -> Spec:
+    found = {}
+    for key, pattern in spec.input_files.items():
+        place = key if key != "data" else "data.path" if request.data is None else "--data"
+        with explained(place, f"{pattern} cannot be looked for", "Check that its folder can be opened."):
+            found[key] = str(find_file(pattern, request.day or date.today(), place))
+    return spec.with_files(found)
+
+
+def _stamp() -> tuple[str, str]:
+    """An id that sorts by time, to the millisecond, and that time."""
+    now = datetime.now(UTC)
+    return f"{now:%Y%m%d-%H%M%S}-{now.microsecond // 1000:03}{secrets.token_hex(3)}", now.isoformat(
+        timespec="seconds"
+    )
+
+
+def _manifest(run_id: str, started: str, spec: Spec, out: Path, inputs: list[Artifact]) -> Manifest:
+    versions = {name: version_of(name) for name in ("surveyfill", *NUMERIC_LIBRARIES, "pandera", "prefect")}
+    return Manifest(
+        run_id=run_id,
+        name=spec.name,
+        started=started,
+        out=str(out),
+        spec=spec.model_dump(mode="json", exclude_none=True),
+        inputs=inputs,
+        versions=versions | {"python": platform.python_version()},
+    )
 
 
 def _as_polars(data: Any) -> pl.DataFrame:

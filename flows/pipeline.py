@@ -1,118 +1,106 @@
 """The order of the stages, for a direct run and a Prefect flow alike."""
 
-import json
-import platform
 import time
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import polars as pl
-from threadpoolctl import threadpool_limits
 
+from surveyfill.audit.run import stored_table
+from surveyfill.errors import Fault, GateError, ResourceError, SurveyfillError
 from surveyfill.files import out_folder
-from surveyfill.flows.caching import inputs_for, run_stage
+from surveyfill.flows.caching import run_stage
+from surveyfill.flows.executor import Executor
 from surveyfill.flows.job import Job
+from surveyfill.flows.work import ONE_BLAS_THREAD, STAGES, View
 from surveyfill.report.content import Provenance
-from surveyfill.store.fingerprints import NUMERIC_LIBRARIES, version_of
-from surveyfill.store.records import FORMAT_VERSION, Artifact, StageRecord
-from surveyfill.tasks import cells, edit, estimate, impute, publish, replicate, validate, weight
+from surveyfill.report.display import describe_gate
+from surveyfill.store.history import History
+from surveyfill.store.records import Manifest, Replication, StageRecord
+from surveyfill.tasks import publish
 
-STAGES = {
-    module.STAGE.name: module.STAGE for module in (validate, edit, cells, impute, weight, replicate, estimate)
-}
 STAGE_NAMES = (*STAGES, "publish")
 
 
-class Progress(Protocol):
-    def note(self, message: str) -> None: ...
+class Pipeline:
+    """One job's way through the stages. `manifest` is saved after each, and says how far it got."""
 
-    def finished(self, record: StageRecord) -> None: ...
+    def __init__(self, job: Job, executor: Executor) -> None:
+        self.job, self.executor, self.manifest = job, executor, job.manifest
+        self.history = History(job.store)
 
+    def run(self) -> Manifest:
+        try:
+            with self.job.origin.locating():
+                self._update()
+                for name in STAGES:
+                    self._add(run_stage(self.job, name, self.manifest, self.executor))
+                    self.executor.progress.finished(self.manifest, self.manifest.stages[-1])
+                self.executor.here("publish", self._publish)
+        except Exception as error:
+            bug = Fault(
+                "", f"surveyfill met a bug ({type(error).__name__})", "Run it with --direct to see where."
+            )
+            faults = list(error.faults) if isinstance(error, SurveyfillError) else [bug]
+            # On a full disk this fails too, and the run then shows as interrupted.
+            with suppress(ResourceError):
+                self._update(
+                    status="gate_failed" if isinstance(error, GateError) else "failed", faults=faults
+                )
+            raise
+        return self.manifest
 
-class Silent:
-    def note(self, message: str) -> None:
-        pass
+    def _update(self, **changes: Any) -> None:
+        self.manifest = self.manifest.model_copy(update=changes).sealed()
+        if not self.job.is_rerun:
+            self.history.save(self.manifest)
 
-    def finished(self, record: StageRecord) -> None:
-        pass
+    def _add(self, record: StageRecord, **changes: Any) -> None:
+        stages = [*(stage for stage in self.manifest.stages if stage.name != record.name), record]
+        self._update(stages=stages, warnings=self._warnings(record.warnings), **changes)
 
+    def _warnings(self, more: list[str]) -> list[str]:
+        return list(dict.fromkeys([*self.manifest.warnings, *more]))
 
-@dataclass(frozen=True)
-class Run:
-    """A finished run."""
+    def _publish(self) -> None:
+        start, job, store, run = time.perf_counter(), self.job, self.job.store, self.manifest
+        view = View(job, "publish", publish.__name__, job.spec, run.artifacts)
+        warnings: list[str] = []
+        inputs = view.inputs(warnings.append)
+        hashes = {job.file_name(artifact.name): artifact.sha256 for artifact in run.inputs}
+        provenance = Provenance(run.run_id, run.started, hashes, run.versions)
+        with ONE_BLAS_THREAD:
+            made = publish.publish(inputs, provenance, self._last_good(), lambda: self._warnings(warnings))
+            outputs = [store.add(name, Path(name).suffix, write) for name, write in made.writers.items()]
+        record = StageRecord(
+            name="publish",
+            cached=False,
+            reason=None,
+            seconds=time.perf_counter() - start,
+            basis=store.add_basis(view.basis()),
+            outputs=outputs,
+            warnings=warnings,
+        )
+        coefficients = inputs.table("coefficients").to_series().to_list()
+        replicates = Replication(method=job.spec.replicates.method, coefficients=coefficients)
+        failed = [gate for gate in made.gates if not gate.passed]
+        # The store has the finished run before the output folder does, so that no output is untraceable.
+        status = "gate_failed" if failed else "completed"
+        self._add(record, status=status, gates=made.gates, response=made.response, replicates=replicates)
+        if failed and not job.is_rerun:
+            remedy = f"Nothing was published. The report is {store.path(outputs[-1])}"
+            raise GateError(*(Fault(f"gates.{gate.name}", describe_gate(gate), remedy) for gate in failed))
+        if not job.is_rerun:
+            files = {artifact.name: store.path(artifact) for artifact in outputs}
+            with store.explained(), store.lock("out"):
+                out_folder.publish(
+                    files | {out_folder.MANIFEST: self.history.path(run.run_id)}, Path(run.out)
+                )
+        self.executor.progress.finished(self.manifest, record)
 
-    run_id: str
-    out: Path
-    estimates: pl.DataFrame
-    warnings: list[str]
-    manifest: dict[str, Any]
-
-
-def perform(job: Job, name: str, done: Sequence[StageRecord]) -> StageRecord:
-    # On one thread, BLAS adds in one order, so results are the same on any number of cores.
-    with job.origin.locating(), threadpool_limits(1, "blas"):
-        return run_stage(job, STAGES[name], _artifacts(job, done)) if name in STAGES else _publish(job, done)
-
-
-def run_stages(
-    job: Job, progress: Progress, call: Callable[[Job, str, Sequence[StageRecord]], StageRecord] = perform
-) -> Run:
-    done: list[StageRecord] = []
-    for name in STAGE_NAMES:
-        done.append(call(job, name, tuple(done)))
-        progress.finished(done[-1])
-    estimates = publish.in_output_order(job.store.table(_artifacts(job, done)["estimates"]))
-    return Run(job.run_id, job.out, estimates, _warnings(done), _manifest(job, done))
-
-
-def _artifacts(job: Job, done: Sequence[StageRecord]) -> dict[str, Artifact]:
-    return {**job.inputs, **{artifact.name: artifact for record in done for artifact in record.outputs}}
-
-
-def _warnings(done: Sequence[StageRecord], more: Sequence[str] = ()) -> list[str]:
-    return list(dict.fromkeys([*(warning for record in done for warning in record.warnings), *more]))
-
-
-def _versions() -> dict[str, str]:
-    packages = {name: version_of(name) for name in ("surveyfill", *NUMERIC_LIBRARIES, "pandera", "prefect")}
-    return packages | {"python": platform.python_version()}
-
-
-def _publish(job: Job, done: Sequence[StageRecord]) -> StageRecord:
-    start = time.perf_counter()
-    warnings: list[str] = []
-    inputs = inputs_for(job, job.spec, _artifacts(job, done), warnings.append)
-    hashes = {job.file_name(key): artifact.sha256 for key, artifact in job.inputs.items()}
-    writers = publish.writers(
-        inputs, Provenance(job.run_id, job.started, hashes, _versions()), lambda: _warnings(done, warnings)
-    )
-    outputs = [job.store.add(name, Path(name).suffix, write) for name, write in writers.items()]
-    seconds = time.perf_counter() - start
-    record = StageRecord(
-        name="publish", key="", cached=False, seconds=seconds, outputs=outputs, warnings=warnings
-    )
-    manifest = job.store.save_run(
-        job.run_id, json.dumps(_manifest(job, [*done, record]), indent=1, ensure_ascii=False)
-    )
-    files = {artifact.name: job.store.path(artifact) for artifact in outputs}
-    out_folder.publish(files | {out_folder.MANIFEST: manifest}, job.out)
-    return record
-
-
-def _manifest(job: Job, done: Sequence[StageRecord]) -> dict[str, Any]:
-    coefficients = job.store.table(_artifacts(job, done)["coefficients"]).to_series().to_list()
-    return {
-        "format_version": FORMAT_VERSION,
-        "run_id": job.run_id,
-        "name": job.spec.name,
-        "started": job.started,
-        "spec": job.spec.model_dump(mode="json", exclude_none=True),
-        "inputs": [artifact.model_dump() for artifact in job.inputs.values()],
-        "versions": _versions(),
-        "warnings": _warnings(done),
-        "replicates": {"method": job.spec.replicates.method, "coefficients": coefficients},
-        "files": {artifact.name: artifact.sha256 for artifact in done[-1].outputs},
-        "stages": [record.model_dump() for record in done],
-    }
+    def _last_good(self) -> pl.DataFrame | None:
+        if self.job.spec.gates.max_change is None or self.job.is_rerun:
+            return None
+        good = next((run for run in self.history.before(self.manifest) if run.status == "completed"), None)
+        return stored_table(self.job.store, good, "estimates") if good else None

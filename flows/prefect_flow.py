@@ -1,61 +1,152 @@
-"""The stages as a Prefect flow. Prefect is told names, hashes and times, and never a unit's values."""
+"""The stages as a Prefect flow. Prefect is told names, states and summaries, and never a unit's values."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from typing import Any, TypeVar
 
-from prefect import flow, task
+from prefect import flow, get_run_logger, task
 from prefect.cache_policies import NO_CACHE
 from prefect.client.schemas.objects import State
 from prefect.states import Completed
+from prefect.utilities.annotations import quote
 
-from surveyfill.errors import SurveyfillError
+from surveyfill.errors import GateError, ResourceError, SurveyfillError, listed
+from surveyfill.flows.cluster import error_of, perform_there
+from surveyfill.flows.executor import Executor, Progress
 from surveyfill.flows.job import Job
-from surveyfill.flows.pipeline import Progress, Run, perform, run_stages
-from surveyfill.store.records import StageRecord
+from surveyfill.flows.pipeline import Pipeline
+from surveyfill.flows.prefect_artifacts import post_artifacts
+from surveyfill.flows.work import Done, Work
+from surveyfill.store.records import Manifest, StageRecord
+
+T = TypeVar("T")
+FLOW_OPTIONS: dict[str, Any] = {
+    "name": "surveyfill",
+    "persist_result": False,
+    "log_prints": False,
+    "retries": 0,
+}
+# The store is the cache: Prefect's key would hold the run's id and ignore imported code.
+_TASK_OPTIONS: dict[str, Any] = {"cache_policy": NO_CACHE, "persist_result": False, "retries": 0}
 
 
-class StageFailed(Exception):
+class RunFailed(Exception):
     """What Prefect sees of an error, whose own message may quote ids and values."""
 
 
-def run_as_flow(job: Job, progress: Progress) -> Run:
-    runs: list[Run] = []
-    errors: list[BaseException] = []
+class Screen:
+    """Keeps an error for our caller, and shows Prefect only what is safe."""
 
-    def call(job: Job, name: str, done: Sequence[StageRecord]) -> StageRecord:
-        records: list[StageRecord] = []
+    def __init__(self, details: str) -> None:
+        self.details = details
+        self.error: BaseException | None = None
 
-        # The store is the cache: Prefect's key would hold the run's id and ignore imported code.
-        @task(name=name, task_run_name=name, cache_policy=NO_CACHE, persist_result=False)
-        def stage() -> State[None]:
-            try:
-                records.append(perform(job, name, done))
-            except (KeyboardInterrupt, SystemExit):
+    def call(self, action: Callable[[], T]) -> T:
+        try:
+            return action()
+        except Exception as error:
+            self.error = self.error or error
+        except BaseException as error:
+            # A panic in polars is no Exception. The others are signals, which Prefect handles.
+            if type(error).__name__ != "PanicException":
                 raise
-            except BaseException as error:
-                errors.append(error)
-            # Raised outside the handler, so that the error is not chained to it.
-            if errors:
-                kind = "a fault" if isinstance(errors[0], SurveyfillError) else "a bug"
-                raise StageFailed(
-                    f"The {name} stage met {kind} ({type(errors[0]).__name__}). The caller has the details."
-                )
-            return Completed(name="Cached" if records[0].cached else "Completed")
+            self.error = self.error or error
+        # Raised outside the handler, so that the error is not chained to it.
+        raise RunFailed(self._summary())
 
-        stage()
-        return records[0]
+    def _summary(self) -> str:
+        if isinstance(self.error, GateError | ResourceError):
+            return "; ".join(f"{fault.place}: {fault.cause}" for fault in self.error.faults)
+        if isinstance(self.error, SurveyfillError):
+            places = listed(list(dict.fromkeys(fault.place or "the spec" for fault in self.error.faults)))
+            return f"{type(self.error).__name__} at {places}. {self.details}"
+        return f"surveyfill met a bug ({type(self.error).__name__}). {self.details}"
 
-    @flow(
-        name="surveyfill",
-        flow_run_name=f"{job.spec.name} {job.run_id}",
-        persist_result=False,
-        log_prints=False,
-    )
-    def survey(run_id: str) -> None:
-        runs.append(run_stages(job, progress, call))
 
-    with suppress(StageFailed):
-        survey(job.run_id)
-    if errors:
-        raise errors[0]
+class _Logged(Progress):
+    def __init__(self, progress: Progress) -> None:
+        self.progress = progress
+
+    def note(self, message: str) -> None:
+        get_run_logger().warning(message)
+        self.progress.note(message)
+
+    def finished(self, run: Manifest, stage: StageRecord) -> None:
+        if stage.reason:
+            get_run_logger().info("%s ran: %s", stage.name, stage.reason)
+        self.progress.finished(run, stage)
+
+
+class _AsTasks(Executor):
+    def __init__(self, progress: Progress, screen: Screen, dask: str | None) -> None:
+        super().__init__(progress)
+        self.screen, self.dask = screen, dask
+
+    def here(self, name: str, action: Callable[[], T], cached: bool = False) -> T:
+        results: list[T] = []
+
+        def stage() -> State[None]:
+            results.append(self.screen.call(lambda: Executor.here(self, name, action)))
+            return Completed(name="Cached" if cached else "Completed")
+
+        task(stage, name=name, task_run_name=name, **_TASK_OPTIONS)()
+        return results[0]
+
+    def anywhere(self, works: Sequence[Work]) -> list[Done]:
+        if not self.dask:
+            return super().anywhere(works)
+        from prefect_dask import DaskTaskRunner
+
+        with DaskTaskRunner(address=self.dask) as workers:
+            tasks = [
+                task(perform_there, name=work.name, task_run_name=work.name, **_TASK_OPTIONS)
+                for work in works
+            ]
+            futures = [
+                workers.submit(each, {"work": quote(work)}) for each, work in zip(tasks, works, strict=True)
+            ]
+            results: list[Done] = []
+            for work, future in zip(works, futures, strict=True):
+                try:
+                    results.append(future.result())
+                except Exception:
+                    raise error_of(work) from None
+        return results
+
+
+def run_name(job: Job) -> str:
+    return f"{job.spec.name} {'rerun ' if job.is_rerun else ''}{job.manifest.run_id}"
+
+
+def run_tasks(job: Job, progress: Progress, dask: str | None, screen: Screen) -> Manifest:
+    """Within a flow run."""
+    pipeline = Pipeline(job, _AsTasks(_Logged(progress), screen, dask))
+    if not job.is_rerun:
+        screen.details = f"For the details: surveyfill show {job.manifest.run_id}"
+    try:
+        return screen.call(pipeline.run)
+    finally:
+        if pipeline.manifest.response and not job.is_rerun:
+            post_artifacts(job.store, pipeline.manifest)
+
+
+# The flow's function is sent to Dask's workers with each task, so it cannot hold the job itself.
+_waiting: dict[str, Callable[[], None]] = {}
+
+
+def _survey(run_id: str) -> None:
+    _waiting[run_id]()
+
+
+def run_as_flow(job: Job, progress: Progress, dask: str | None) -> Manifest:
+    screen, run_id, runs = Screen("The caller has the details."), job.manifest.run_id, list[Manifest]()
+    _waiting[run_id] = lambda: runs.append(run_tasks(job, progress, dask, screen))
+    try:
+        with suppress(RunFailed):
+            flow(_survey, flow_run_name=run_name(job), **FLOW_OPTIONS)(run_id)
+    finally:
+        del _waiting[run_id]
+    if screen.error:
+        with job.origin.locating():
+            raise screen.error
     return runs[0]

@@ -1,37 +1,105 @@
-"""Reaching a Prefect server: the configured one, or else one that lives as long as the run."""
+"""Reaching a Prefect server: the configured one, the one that `serve` started, or one of our own."""
 
+import json
 import logging
 import os
 import secrets
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
 
 import httpx
-from filelock import FileLock
+from filelock import FileLock, Timeout
 from prefect.client.orchestration import get_client
 from prefect.events.worker import EventsWorker
 from prefect.logging.handlers import APILogWorker, PrefectConsoleHandler
 from prefect.settings import get_current_settings, temporary_settings
 
 from surveyfill.errors import ResourceError
+from surveyfill.io_faults import explained
 
 _DIRECT = "or pass --direct to run the same stages without Prefect."
+LOOPBACK = "127.0.0.1"
+
+
+@dataclass(frozen=True)
+class Server:
+    url: str  # of its API
+    password: str | None = None  # None leaves Prefect's own setting
+
+    def selected(self) -> AbstractContextManager[Any]:
+        """Make it the server of this thread's flows."""
+        password = {"api.auth_string": self.password} if self.password else {}
+        return temporary_settings({"api.url": self.url, **password})
+
+    def require_answer(self, remedy: str = _DIRECT) -> None:
+        try:
+            with (
+                self.selected(),
+                temporary_settings({"client.max_retries": 0}),
+                get_client(sync_client=True, httpx_settings={"timeout": 5}) as client,
+            ):
+                client.read_flow_runs(limit=1)
+        except (httpx.HTTPError, httpx.InvalidURL, RuntimeError, ValueError) as error:
+            status = error.response.status_code if isinstance(error, httpx.HTTPStatusError) else None
+            cause = f"the Prefect server at {self.url} " + (
+                f"answers with status {status}" if status else "does not answer"
+            )
+            first = (
+                "Set PREFECT_API_AUTH_STRING or PREFECT_API_KEY"
+                if status in (401, 403)
+                else "Start it, correct the address"
+            )
+            raise ResourceError.at("PREFECT_API_URL", cause, f"{first}, {remedy}") from None
+
+
+def standing_server() -> Server | None:
+    """The configured one, or that of a `serve` which is still running."""
+    if url := get_current_settings().api.url:
+        return Server(url)
+    with suppress(OSError, ValueError):
+        try:
+            with FileLock(_in_home("serving.lock"), timeout=0):
+                return None
+        except Timeout:
+            return Server(**json.loads(_in_home("serving.json").read_bytes()))
+    return None
 
 
 @contextmanager
-def connection(note: Callable[[str], None]) -> Iterator[None]:
-    with ExitStack() as stack:
-        stack.enter_context(_quiet())
-        if url := get_current_settings().api.url:
-            _require_answer(url)
-        else:
-            note("Starting Prefect's embedded server (--direct runs without it)")
-            url, password = stack.enter_context(_embedded())
-            stack.enter_context(temporary_settings({"api.url": url, "api.auth_string": password}))
+def announced(server: Server) -> Iterator[None]:
+    """Let runs with the same Prefect home find this server, for as long as this process holds the lock."""
+    notice = _in_home("serving.json")
+    with FileLock(_in_home("serving.lock"), timeout=5):
+        notice.unlink(missing_ok=True)
+        notice.touch(mode=0o600)
+        notice.write_text(json.dumps(asdict(server)))
         try:
             yield
+        finally:
+            notice.unlink(missing_ok=True)
+
+
+@contextmanager
+def connection(note: Callable[[str], None]) -> Iterator[Server]:
+    with ExitStack() as stack:
+        stack.enter_context(quiet())
+        if server := standing_server():
+            server.require_answer()
+        else:
+            note("Starting Prefect's embedded server (--direct runs without it)")
+            server = stack.enter_context(
+                own_server(LOOPBACK, 0, f"surveyfill:{secrets.token_urlsafe(24)}", False)
+            )[0]
+        try:
+            yield server
+        except (httpx.HTTPError, OSError):
+            server.require_answer()
+            raise
         finally:
             # Logs and events are sent in the background, and must arrive before the server stops.
             APILogWorker.drain_all(timeout=20)
@@ -39,7 +107,7 @@ def connection(note: Callable[[str], None]) -> Iterator[None]:
 
 
 @contextmanager
-def _quiet() -> Iterator[None]:
+def quiet() -> Iterator[None]:
     """Keep Prefect's log off the terminal. It still goes to the server."""
     loggers = [logging.getLogger(name) for name in (None, "prefect")]
     handlers = {
@@ -54,66 +122,70 @@ def _quiet() -> Iterator[None]:
             handler.setLevel(level)
 
 
-def _require_answer(url: str) -> None:
-    try:
-        with (
-            temporary_settings({"client.max_retries": 0}),
-            get_client(sync_client=True, httpx_settings={"timeout": 5}) as client,
-        ):
-            client.read_flow_runs(limit=1)
-    except (httpx.HTTPError, httpx.InvalidURL, RuntimeError, ValueError) as error:
-        status = error.response.status_code if isinstance(error, httpx.HTTPStatusError) else None
-        cause = f"the Prefect server at {url} " + (
-            f"answers with status {status}" if status else "does not answer"
-        )
-        remedy = (
-            "Set PREFECT_API_AUTH_STRING or PREFECT_API_KEY"
-            if status in (401, 403)
-            else "Start it, correct the address"
-        )
-        raise ResourceError.at("PREFECT_API_URL", cause, f"{remedy}, {_DIRECT}") from None
-
-
 @contextmanager
-def _embedded() -> Iterator[tuple[str, str]]:
-    """The server's address and password. It stops when its standard input closes, so it cannot outlive us."""
-    settings, password = get_current_settings(), f"surveyfill:{secrets.token_urlsafe(24)}"
-    log = settings.home / "surveyfill-server.log"
+def own_server(
+    host: str, port: int, password: str | None, full: bool
+) -> Iterator[tuple[Server, "subprocess.Popen[bytes]"]]:
+    """A server that stops when its standard input closes, so that it cannot outlive this process.
+
+    A `full` one has the scheduler and the UI.
+    """
+    settings, log = get_current_settings(), _in_home("server.log" if full else "embedded.log")
     environment = {
         **os.environ,
         **settings.to_environment_variables(exclude_unset=True),
-        "PREFECT_SERVER_API_AUTH_STRING": password,
-        "PREFECT_SERVER_API_CORS_ALLOWED_ORIGINS": "http://127.0.0.1",
+        **({"PREFECT_SERVER_API_AUTH_STRING": password} if password else {}),
         "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
+        "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
+        # The UI asks the address that it was itself loaded from, and keeps its files out of site-packages.
+        "PREFECT_SERVER_UI_API_URL": "/api",
+        "PREFECT_SERVER_UI_STATIC_DIRECTORY": settings.server.ui.static_directory or str(_in_home("ui")),
     }
+    command = [
+        sys.executable,
+        "-P",
+        "-m",
+        "surveyfill.flows.server_process",
+        host,
+        str(port),
+        "full" if full else "embedded",
+    ]
     with ExitStack() as stack:
-        try:
+        with explained(
+            settings.home, "Prefect's folder cannot be written", f"Set PREFECT_HOME to another, {_DIRECT}"
+        ):
             settings.home.mkdir(mode=0o700, parents=True, exist_ok=True)
             # Two servers that start at once would both migrate the database.
-            with FileLock(settings.home / "surveyfill-server.lock"), log.open("w") as errors:
-                server = subprocess.Popen(
-                    [sys.executable, "-P", "-m", "surveyfill.flows.server_process"],
-                    stdin=subprocess.PIPE,
-                    stdout=subprocess.PIPE,
-                    stderr=errors,
-                    env=environment,
-                    start_new_session=True,
+            with FileLock(_in_home("starting.lock")), log.open("w") as errors:
+                pipe = subprocess.PIPE
+                process = subprocess.Popen(
+                    command, stdin=pipe, stdout=pipe, stderr=errors, env=environment, start_new_session=True
                 )
-                stack.callback(_stop, server)
-                port = server.stdout.readline().strip() if server.stdout else b""
-        except OSError as error:
-            cause = f"Prefect's folder cannot be written: {error.strerror}"
+                stack.callback(stop, process)
+                answer = process.stdout.readline().decode().strip() if process.stdout else ""
+        if answer and not answer.isdecimal():
             raise ResourceError.at(
-                str(settings.home), cause, f"Set PREFECT_HOME to another, {_DIRECT}"
-            ) from None
-        if not port.isdigit():
-            raise ResourceError.at("Prefect", "the embedded server did not start", f"See {log}, {_DIRECT}")
-        yield f"http://127.0.0.1:{int(port)}/api", password
+                "--port",
+                f"{host}, port {port}, cannot be listened on: {answer}",
+                "Choose another --port or --host.",
+            )
+        if not answer:
+            raise ResourceError.at("Prefect", "its server did not start", f"See {log}, {_DIRECT}")
+        address = {"0.0.0.0": LOOPBACK, "::": "::1"}.get(host, host)
+        yield (
+            Server(f"http://{f'[{address}]' if ':' in address else address}:{answer}/api", password),
+            process,
+        )
 
 
-def _stop(server: "subprocess.Popen[bytes]") -> None:
+def stop(process: "subprocess.Popen[bytes]") -> None:
+    """Close its standard input, and give it time to end in order."""
     try:
-        server.communicate(timeout=20)
+        process.communicate(timeout=20)
     except subprocess.TimeoutExpired:
-        server.kill()
-        server.wait()
+        process.kill()
+        process.wait()
+
+
+def _in_home(name: str) -> Path:
+    return get_current_settings().home / f"surveyfill-{name}"

@@ -1,31 +1,44 @@
-"""Run jobs directly, or under Prefect."""
+"""Run jobs directly or under Prefect, here or on a cluster."""
 
 import os
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from typing import Any
 
+from surveyfill.flows.cluster import OnCluster, cluster
+from surveyfill.flows.executor import Executor, Progress
 from surveyfill.flows.job import Job
-from surveyfill.flows.pipeline import Progress, Run, run_stages
+from surveyfill.flows.pipeline import Pipeline
+from surveyfill.store.records import Manifest
+
+
+def without_analytics() -> None:
+    """To be called before Prefect is imported, which is when its analytics start."""
+    os.environ.setdefault("DO_NOT_TRACK", "1")
 
 
 @contextmanager
-def runner(direct: bool, progress: Progress) -> Iterator[Callable[[Job], Run]]:
-    """Gives a function that runs a job. Prefect is reached at the first job, and serves them all."""
+def runner(direct: bool, dask: str | None, progress: Progress) -> Iterator[Callable[[Job], Manifest]]:
+    """Gives a function that runs a job, on any thread. The servers are reached at the first job."""
     with ExitStack() as stack:
-        connected = False
+        lock, reached = threading.Lock(), dict[str, Any]()
 
-        def run(job: Job) -> Run:
-            nonlocal connected
+        def reach(name: str, connect: Callable[[], Any]) -> Any:
+            with lock:
+                if name not in reached:
+                    reached[name] = stack.enter_context(connect())
+                return reached[name]
+
+        def run(job: Job) -> Manifest:
+            client = reach("dask", lambda: cluster(dask)) if dask else None
             if direct:
-                return run_stages(job, progress)
-            # Prefect's analytics start when it is imported.
-            os.environ.setdefault("DO_NOT_TRACK", "1")
+                return Pipeline(job, OnCluster(progress, client) if client else Executor(progress)).run()
+            without_analytics()
             from surveyfill.flows.prefect_flow import run_as_flow
             from surveyfill.flows.prefect_server import connection
 
-            if not connected:
-                stack.enter_context(connection(progress.note))
-                connected = True
-            return run_as_flow(job, progress)
+            with reach("prefect", lambda: connection(progress.note)).selected():
+                return run_as_flow(job, progress, dask)
 
         yield run

@@ -1,4 +1,7 @@
-"""Prefect's embedded server on a free loopback port, which is printed once the server is ready."""
+"""Prefect's server, as a child process: HOST PORT full|embedded.
+
+It prints its port once it is ready, or why it cannot listen, and stops when its standard input closes.
+"""
 
 import os
 import socket
@@ -6,28 +9,43 @@ import sys
 import threading
 
 import uvicorn
-from prefect.server.api.server import create_app
+
+from surveyfill.flows.own_origin import OwnOrigin
 
 
 class _Server(uvicorn.Server):
+    parent: int
+
     async def startup(self, sockets: list[socket.socket] | None = None) -> None:
         await super().startup(sockets)
         if self.started and sockets:
-            os.write(_TO_PARENT, b"%d\n" % sockets[0].getsockname()[1])
+            os.write(self.parent, b"%d\n" % sockets[0].getsockname()[1])
 
     def stop_with_parent(self) -> None:
         os.read(sys.stdin.fileno(), 1)
         self.should_exit = True
 
 
-if __name__ == "__main__":
+def main(host: str, port: str, kind: str) -> None:
     # Whatever the libraries print goes to the log, and not where the parent reads the port.
-    _TO_PARENT = os.dup(sys.stdout.fileno())
+    parent = os.dup(sys.stdout.fileno())
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
-    server = _Server(
-        uvicorn.Config(
-            create_app(ephemeral=True), log_level="warning", lifespan="on", timeout_graceful_shutdown=5
+    try:
+        listener = socket.create_server(
+            (host, int(port)), family=socket.AF_INET6 if ":" in host else socket.AF_INET
         )
-    )
+    except OSError as error:
+        os.write(parent, f"{(error.strerror or str(error)).partition(' (')[0]}\n".encode())
+        return
+    from prefect.server.api.server import create_app
+
+    has_password = bool(os.environ.get("PREFECT_SERVER_API_AUTH_STRING"))
+    app = OwnOrigin(create_app(ephemeral=kind == "embedded"), any_host=has_password)
+    server = _Server(uvicorn.Config(app, log_level="warning", lifespan="on", timeout_graceful_shutdown=5))
+    server.parent = parent
     threading.Thread(target=server.stop_with_parent, daemon=True).start()
-    server.run([socket.create_server(("127.0.0.1", 0))])
+    server.run([listener])
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

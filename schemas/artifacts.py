@@ -36,7 +36,13 @@ _REMOVALS = _table(
     reason=_text(pa.Check.isin([reason.value for reason in Reason])),
     rule=_text(nullable=True),
 )
-_POOLS = _table(step=_index(), pool=_index(), unit=_index(), is_donor=pa.Column(pl.Boolean))
+_POOLS = _table(
+    step=_index(),
+    pool=_index(),
+    unit=_index(),
+    is_donor=pa.Column(pl.Boolean),
+    collapse=pa.Column(pl.Int32, pa.Check.ge(-1)),
+)
 _COLLAPSES = _table(
     step=_index(), cell=_text(), recipients=_index(), donors=_index(), reason=_text(), into=_text()
 )

@@ -61,7 +61,8 @@ def load(source: SpecSource, overrides: Mapping[str, Any] | None = None) -> tupl
             spec = Spec.model_validate(document)
         except ValidationError as error:
             raise SpecError(*(describe(found, document) for found in error.errors())) from None
-    return _anchored(spec, folder), origin
+    absolute = {key: str(folder / Path(name).expanduser()) for key, name in spec.input_files.items()}
+    return spec.with_files(absolute), origin
 
 
 def _text(path: Path) -> str:
@@ -104,12 +105,3 @@ def _set(document: Any, key: str, value: Any) -> None:
         elif isinstance(document, dict) and document.get(index) is None:
             document[index] = {}
         document = document[index]
-
-
-def _anchored(spec: Spec, folder: Path) -> Spec:
-    def absolute(section: Any, key: str) -> Any:
-        path = getattr(section, key, None)
-        return section.model_copy(update={key: str(folder / Path(path).expanduser())}) if path else section
-
-    weighting = [absolute(step, "margins") for step in spec.weighting]
-    return spec.model_copy(update={"data": absolute(spec.data, "path"), "weighting": weighting})

@@ -2,7 +2,7 @@
 
 import codecs
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
@@ -49,6 +49,15 @@ class Design(Section):
         yield from used_in("respondent", self.respondent)
 
 
+class Gates(Section):
+    min_response_rate: Annotated[float, Field(ge=0, le=1)] | None = None
+    max_imputed_share: Annotated[float, Field(ge=0, le=1)] | None = None
+    max_weight_ratio: Annotated[float, Field(ge=1)] | None = None
+    max_cv: Annotated[float, Field(ge=0)] | None = None
+    max_failed_edits: Annotated[int, Field(ge=0)] = 0
+    max_change: Annotated[float, Field(ge=0)] | None = None
+
+
 class Outputs(Section):
     microdata: bool = True
 
@@ -65,6 +74,7 @@ class Spec(Section):
     weighting: list[AnyWeighting] = Field(default_factory=list)
     replicates: Jackknife = Jackknife()
     estimates: list[AnyEstimate] = Field(default_factory=list)
+    gates: Gates = Gates()
     outputs: Outputs = Outputs()
 
     @model_validator(mode="before")
@@ -86,6 +96,22 @@ class Spec(Section):
         """The path of each margins file, by its key in the spec."""
         steps = enumerate(self.weighting)
         return {f"weighting.{index}.margins": step.margins for index, step in steps if isinstance(step, Rake)}
+
+    @property
+    def input_files(self) -> dict[str, str]:
+        """The margins files, and the data file under the key "data"."""
+        return ({"data": self.data.path} if self.data.path else {}) | self.margin_files
+
+    def with_files(self, paths: Mapping[str, str | None]) -> Self:
+        """With other paths for some of `input_files`."""
+        data = self.data.model_copy(update={"path": paths["data"]}) if "data" in paths else self.data
+        weighting = [
+            step.model_copy(update={"margins": paths[key]})
+            if (key := f"weighting.{index}.margins") in paths
+            else step
+            for index, step in enumerate(self.weighting)
+        ]
+        return self.model_copy(update={"data": data, "weighting": weighting})
 
     def mentions(self) -> Iterator[Mention]:
         """Every variable that is named outside `derive`, with the full key that names it."""

@@ -1,12 +1,13 @@
 """Fill the gaps: first what the weighting needs, then the rest with the final weights."""
 
-from surveyfill.errors import counted
+from surveyfill.errors import counted, ignore, prefixed
 from surveyfill.grouping import Floats
 from surveyfill.imputation.fills import Fills
+from surveyfill.imputation.methods import fill
 from surveyfill.replication.weights import Weights
 from surveyfill.schemas.spec import Spec
 from surveyfill.tasks import tables
-from surveyfill.tasks.inputs import Inputs, ignore
+from surveyfill.tasks.inputs import Inputs
 from surveyfill.tasks.stage import REPORTED, Needs, Stage, Tables, weighting
 from surveyfill.weighting.chain import weigh
 
@@ -28,16 +29,17 @@ def impute(inputs: Inputs) -> Tables:
                 index, inputs.reported, fills, design, weights > 0, inputs.ids
             )
             collapses = tables.rows(collapsed, step=index)
-        fills[index] = steps.fill(
-            index, inputs.reported, pools, weights, design, inputs.spec.seed, inputs.warn
+        warn, step = prefixed(f"impute.{index}", inputs.warn), steps.options[index]
+        fills[index] = fill(
+            step, inputs.reported, inputs.variables, pools, weights, design.psu, inputs.spec.seed, warn
         )
         out["pools"] += tables.pools(index, pools)
         out["collapses"] += collapses
         out["fills"] += tables.fills(index, fills[index], inputs.reported)
         out["parameters"] += tables.parameters(index, fills[index].draws)
         if moved := sum(int(part["recipients"].sum()) for part in collapses):
-            inputs.warn(
-                f"impute.{index}: {counted(moved, 'recipient')} of {', '.join(fills[index].variables)} took "
+            warn(
+                f"{counted(moved, 'recipient')} of {', '.join(step.variables)} took "
                 "donors from a collapsed cell. The report lists the cells."
             )
 

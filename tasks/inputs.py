@@ -23,10 +23,6 @@ def weighting_variables(spec: Spec, margins: Mapping[str, pl.DataFrame]) -> set[
     return named.union(*(table["variable"] for table in margins.values()))
 
 
-def ignore(message: str) -> None:
-    """For work that is repeated here, and reported by its own stage."""
-
-
 @dataclass(frozen=True)
 class Inputs:
     spec: Spec

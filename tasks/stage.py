@@ -1,6 +1,6 @@
 """What a stage is."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,6 +30,20 @@ class Stage:
     # From the spec, and the variables that its weighting uses.
     needs: Callable[[Spec, set[str]], Needs]
     compute: Callable[[Inputs], Tables]
+
+
+@dataclass(frozen=True)
+class SplitStage:
+    """A stage whose work falls into blocks that can be computed anywhere, in any order."""
+
+    name: str
+    needs: Callable[[Spec, set[str]], Needs]
+    count: Callable[[Inputs], int]
+    block: Callable[[Inputs, int], pl.DataFrame]
+    combine: Callable[[Sequence[pl.DataFrame]], Tables]
+
+    def compute(self, inputs: Inputs) -> Tables:
+        return self.combine([self.block(inputs, index) for index in range(self.count(inputs))])
 
 
 REPORTED = Needs(("data", "columns"), ("sample", "design", "changes"))

@@ -39,15 +39,19 @@ def removals(removed: Iterable[Removal]) -> Parts:
 
 def pools(step: int, formed: Pools) -> Parts:
     return [
-        _part({"pool": formed.recipient_pool, "unit": formed.recipient}, step=step, is_donor=False),
-        _part({"pool": formed.donor_pool, "unit": formed.donor}, step=step, is_donor=True),
+        _part(
+            {"pool": formed.recipient_pool, "unit": formed.recipient, "collapse": formed.recipient_collapse},
+            step=step,
+            is_donor=False,
+        ),
+        _part({"pool": formed.donor_pool, "unit": formed.donor}, step=step, is_donor=True, collapse=-1),
     ]
 
 
 def read_pools(table: pl.DataFrame, step: int) -> Pools:
     own = table.filter(step=step)
     recipients, donors = own.filter(is_donor=False), own.filter(is_donor=True)
-    return Pools(*(ints(part[name]) for part in (recipients, donors) for name in ("unit", "pool")))
+    return Pools(*map(ints, (*recipients.select("unit", "pool", "collapse"), *donors.select("unit", "pool"))))
 
 
 def fills(step: int, filled: Fills, reported: pl.DataFrame) -> Parts:

@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from surveyfill.cli.main import main
-from surveyfill.flows.pipeline import STAGES
+from surveyfill.flows.work import STAGES
 from surveyfill.schemas.artifacts import joined
 from surveyfill.schemas.spec import Spec
 from surveyfill.tasks.inputs import Inputs
@@ -33,10 +33,15 @@ def in_memory(spec, frame, margins=None):
     return tables["estimates"]
 
 
+def installed(name):
+    return str(Path(sys.executable).with_name(name))
+
+
 def command(*arguments, **options):
     """The installed command, in a process of its own."""
-    executable = Path(sys.executable).with_name("surveyfill")
-    return subprocess.run([executable, *map(str, arguments)], capture_output=True, text=True, **options)
+    return subprocess.run(
+        [installed("surveyfill"), *map(str, arguments)], capture_output=True, text=True, **options
+    )
 
 
 @dataclass
@@ -57,6 +62,10 @@ class Result:
     @property
     def manifest(self):
         return json.loads((self.out / "manifest.json").read_text())
+
+    @property
+    def run_id(self):
+        return self.manifest["run_id"]
 
     @property
     def report(self):
@@ -103,6 +112,11 @@ class Project:
         status = main(list(map(str, arguments)))
         printed = self.capsys.readouterr()
         return status, printed.out + printed.err
+
+    def json(self, *arguments, status=0):
+        self.capsys.readouterr()
+        assert main([*map(str, arguments), "--json"]) == status
+        return json.loads(self.capsys.readouterr().out)
 
     def attempt(self, data, spec, margins=None, flags=()):
         if data is not None:

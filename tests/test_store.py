@@ -76,6 +76,14 @@ def test_a_changed_spec_recomputes_what_depends_on_it(project, first, settings, 
     ]
 
 
+def test_each_stage_says_why_it_ran(project, first):
+    changed = project.run(None, SPEC, flags=["--set", "impute.1.cells=age", "--set", "estimates.0.by=age"])
+    reasons = {stage["name"]: stage["reason"] for stage in changed.manifest["stages"]}
+    assert (reasons["validate"], reasons["cells"]) == (None, "cells of rent changed")
+    assert "by of mean_income" in reasons["estimate"] and reasons["estimate"] in changed.printed
+    assert "the data file changed" in project.run(survey(seed=1)[0], SPEC).printed
+
+
 def test_files_count_by_content_and_not_by_path(project, first):
     moved = project.write("moved.csv", (project.folder / "data.csv").read_bytes())
     assert project.run(None, SPEC, flags=["--data", moved]).recomputed == ["publish"]
@@ -84,14 +92,23 @@ def test_files_count_by_content_and_not_by_path(project, first):
     assert doubled.recomputed == ["impute", "weight", "replicate", "estimate", "publish"]
 
 
-def test_a_changed_helper_recomputes_the_stages_that_import_it(project, first, monkeypatch):
+@pytest.mark.parametrize(
+    ("changed", "stages"),
+    [
+        ("surveyfill.estimation.intervals", ["estimate"]),
+        ("surveyfill.imputation.hot_deck", ["impute", "estimate"]),
+        ("surveyfill.replication.jackknife", ["replicate"]),
+    ],
+)
+def test_a_changed_source_recomputes_the_stages_that_import_it(project, first, monkeypatch, changed, stages):
     source = fingerprints._source
-    changed = "surveyfill.estimation.intervals"
     monkeypatch.setattr(
         fingerprints, "_source", lambda name: source(name) + "#" if name == changed else source(name)
     )
     monkeypatch.setattr(fingerprints, "_inspect", fingerprints._inspect.__wrapped__)
-    assert project.run(None, SPEC).recomputed == ["estimate", "publish"]
+    second = project.run(None, SPEC)
+    assert second.recomputed == [*stages, "publish"]
+    assert second.printed.count(f"the source of {changed} changed") == len(stages)
 
 
 @pytest.mark.parametrize("harm", [lambda path: path.write_bytes(b"junk"), lambda path: path.unlink()])

@@ -6,12 +6,22 @@ The names in `__all__` are the public API. All else is private.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from surveyfill.errors import DataError, ResourceError, SpecError, SurveyfillError
+from surveyfill.errors import DataError, GateError, ResourceError, SpecError, SurveyfillError
 
 if TYPE_CHECKING:
-    from surveyfill.api import Run, load_spec, run
+    from surveyfill.api import Run, load_spec, open_run, run
 
-__all__ = ["DataError", "ResourceError", "Run", "SpecError", "SurveyfillError", "load_spec", "run"]
+__all__ = [
+    "DataError",
+    "GateError",
+    "ResourceError",
+    "Run",
+    "SpecError",
+    "SurveyfillError",
+    "load_spec",
+    "open_run",
+    "run",
+]
 
 
 def __getattr__(name: str) -> Any:

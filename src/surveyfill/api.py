@@ -1,14 +1,19 @@
 """The Python API."""
 
+import datetime
 from collections.abc import Mapping
 from typing import Any
 
-from surveyfill.flows.job import PathName, prepare
-from surveyfill.flows.pipeline import Run, Silent
+from surveyfill.audit.run import Run
+from surveyfill.errors import ignore
+from surveyfill.flows.executor import Progress
+from surveyfill.flows.job import PathName, Request, prepared
 from surveyfill.flows.runner import runner
 from surveyfill.schemas.loading import SpecSource, load
+from surveyfill.store.history import History
+from surveyfill.store.store import Store
 
-__all__ = ["Run", "load_spec", "run"]
+__all__ = ["Run", "load_spec", "open_run", "run"]
 
 
 def load_spec(spec: SpecSource) -> dict[str, Any]:
@@ -26,7 +31,9 @@ def run(
     out: PathName | None = None,
     store: PathName | None = None,
     overrides: Mapping[str, Any] | None = None,
+    date: datetime.date | None = None,
     direct: bool = False,
+    dask: str | None = None,
 ) -> Run:
     """Take a survey from its raw file to estimates, as `surveyfill run` does.
 
@@ -35,9 +42,18 @@ def run(
     out: the output folder; by default out/NAME.
     store: by default $SURVEYFILL_STORE, else .surveyfill.
     overrides: values for dotted keys of the spec, such as {"impute.0.donors": 3}.
+    date: the day for `{date}` in a path; by default today.
     direct: run without Prefect. The store and the results are the same.
+    dask: the address of a Dask scheduler whose workers share the store.
 
-    Raises a `SurveyfillError` for a fault in the call, the spec or the data.
+    Raises a `SurveyfillError` for a fault in the call, the spec or the data, or a gate that fails.
     """
-    with runner(direct, Silent()) as run_job:
-        return run_job(prepare(spec, data, out, store, overrides))
+    request = Request(spec, data, out, store=store, overrides=overrides or {}, day=date)
+    with prepared(request, ignore) as job, runner(direct, dask, Progress()) as run_job:
+        return Run(job.store, run_job(job))
+
+
+def open_run(run: str = "latest", store: PathName | None = None) -> Run:
+    """A stored run, by its id, a unique prefix of one, or "latest"."""
+    opened = Store.open(store)
+    return Run(opened, History(opened).find(run))

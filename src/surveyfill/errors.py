@@ -1,5 +1,6 @@
 """Faults that a user can mend, and the wording that their messages share."""
 
+import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
@@ -48,6 +49,23 @@ class DataError(SurveyfillError):
 
 class ResourceError(SurveyfillError):
     """A file, a folder, the store or the Prefect server cannot be used."""
+
+
+class PassingError(ResourceError):
+    """A resource that may be usable if it is tried again."""
+
+
+class GateError(SurveyfillError):
+    """The run failed one of the spec's gates, and published nothing."""
+
+
+def ignore(message: str) -> None:
+    """A `Warn` for work that is reported elsewhere."""
+
+
+def printable(text: str) -> str:
+    """Users' text must not be able to send a terminal commands."""
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", " ", text)
 
 
 def counted(count: int, noun: str, plural: str | None = None) -> str:

@@ -1,88 +1,115 @@
 """What the commands print: results on standard output, and progress and faults on standard error."""
 
 import json
-import re
+import shutil
 import sys
+import textwrap
+import threading
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
+import polars as pl
 from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from surveyfill.errors import SurveyfillError
-from surveyfill.flows.pipeline import Run
+from surveyfill.audit.run import Run
+from surveyfill.errors import GateError, PassingError, SurveyfillError, printable
+from surveyfill.flows.executor import Progress
 from surveyfill.report.display import lines
-from surveyfill.store.records import StageRecord
+from surveyfill.store.records import Manifest, StageRecord
+from surveyfill.store.store import Store
 
-_MOST_ROWS = 60
-_CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
-
-
-def _plain(text: str) -> str:
-    """Users' text must not be able to send the terminal commands."""
-    return _CONTROL.sub(" ", text)
+MOST_ROWS = 60
 
 
-class Terminal:
+def stage_line(stage: StageRecord) -> str:
+    cost = "cached" if stage.cached else f"{stage.seconds:.1f} s"
+    return f"  {stage.name:<10}{cost:>7}  {stage.reason or ''}".rstrip()
+
+
+class Terminal(Progress):
     def __init__(self, as_json: bool) -> None:
         self.as_json = as_json
+        self.side_by_side = False
+        self._turn = threading.RLock()
         for stream in (sys.stdout, sys.stderr):
             if hasattr(stream, "reconfigure"):
                 stream.reconfigure(errors="replace")
 
+    def say(self, message: str) -> None:
+        print(printable(message), flush=True)
+
+    def paragraph(self, text: str) -> None:
+        width = min(shutil.get_terminal_size().columns, 100)
+        self.say(
+            textwrap.fill(text, width, break_long_words=False, break_on_hyphens=False)
+            if sys.stdout.isatty()
+            else text
+        )
+
+    def json(self, value: Any) -> None:
+        with self._turn:
+            print(json.dumps(value), flush=True)
+
     def note(self, message: str) -> None:
-        print(_plain(message), file=sys.stderr, flush=True)
+        with self._turn:
+            print(printable(message), file=sys.stderr, flush=True)
 
-    def finished(self, record: StageRecord) -> None:
-        self.note(f"  {record.name:<10}{'cached' if record.cached else f'{record.seconds:.1f} s':>7}")
+    def finished(self, run: Manifest, stage: StageRecord) -> None:
+        self.note(f"{run.name}:{stage_line(stage)}" if self.side_by_side else stage_line(stage))
 
-    def failed(self, error: SurveyfillError) -> None:
+    def failed(self, error: SurveyfillError) -> int:
+        """Returns the exit status."""
         if self.as_json:
-            print(
-                json.dumps(
-                    {"error": type(error).__name__, "faults": [asdict(fault) for fault in error.faults]}
-                )
-            )
+            kind = "ResourceError" if isinstance(error, PassingError) else type(error).__name__
+            self.json({"error": kind, "faults": [asdict(fault) for fault in error.faults]})
         for fault in error.faults:
-            self.note(f"error: {fault}")
+            self.note(f"{'gate failed' if isinstance(error, GateError) else 'error'}: {fault}")
+        return 3 if isinstance(error, GateError) else 2
 
-    def show(self, run: Run) -> None:
+    def published(self, store: Store, manifest: Manifest) -> None:
+        run = Run(store, manifest)
         if self.as_json:
-            stages = [{key: stage[key] for key in ("name", "cached")} for stage in run.manifest["stages"]]
+            stages = [stage.model_dump(include={"name", "cached", "reason"}) for stage in manifest.stages]
             result = {"run_id": run.run_id, "out": str(run.out), "stages": stages, "warnings": run.warnings}
-            print(json.dumps(result | {"estimates": run.estimates.to_dicts()}), flush=True)
+            self.json(result | {"estimates": run.estimates.to_dicts()})
             return
         out = run.out.relative_to(Path.cwd()) if run.out.is_relative_to(Path.cwd()) else run.out
-        if run.estimates.height:
-            _print_estimates(run)
-        if run.estimates.height > _MOST_ROWS:
-            print(f"… and {run.estimates.height - _MOST_ROWS:,} more rows in estimates.csv\n")
-        for warning in run.warnings:
-            print(f"warning: {_plain(warning)}")
-        print(f"Wrote {', '.join([*run.manifest['files'], 'manifest.json'])} to {out}", flush=True)
+        with self._turn:
+            self.estimates(run.estimates)
+            for warning in run.warnings:
+                self.say(f"warning: {warning}")
+            names = ", ".join(file.name for file in manifest.stages[-1].outputs)
+            self.say(f"Wrote {names} and manifest.json to {out}")
 
+    def estimates(self, estimates: pl.DataFrame) -> None:
+        shown = list(lines(estimates.head(MOST_ROWS)))
+        rows, previous = [], None
+        for line in shown:
+            if line.label and line.name != previous:
+                rows.append([line.name])
+            previous = line.name
+            first = f"  {line.label}" if line.label else line.name
+            rows.append([first, line.estimate, line.se, line.interval, line.se_naive, line.n, line.flag])
+        flag = "flag" if any(line.flag for line in shown) else ""
+        self.table(
+            ["", ">estimate", ">se", ">95% interval", ">naive se", ">n", flag],
+            rows,
+            estimates.height - len(shown),
+        )
 
-def _print_estimates(run: Run) -> None:
-    shown = list(lines(run.estimates.head(_MOST_ROWS)))
-    has_flags = any(line.flag for line in shown)
-    table = Table("", box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
-    for header in ("estimate", "se", "95% interval", "naive se", "n", *(["flag"] if has_flags else [])):
-        table.add_column(header, justify="left" if header == "flag" else "right")
-    previous = None
-    for line in shown:
-        label = _plain(line.label)
-        if label and line.name != previous:
-            table.add_row(_plain(line.name))
-        previous = line.name
-        cells = [
-            line.estimate,
-            line.se,
-            line.interval,
-            line.se_naive,
-            line.n,
-            *([line.flag] if has_flags else []),
-        ]
-        table.add_row(f"  {label}" if label else _plain(line.name), *cells)
-    # Wider than any terminal, because a number that is cut short to fit would be a wrong number.
-    Console(width=1000, markup=False, emoji=False, highlight=False).print(table)
+    def table(self, headers: Sequence[str], rows: Iterable[Sequence[str]], more: int = 0) -> None:
+        """A header that starts with > has its column set to the right."""
+        table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+        for header in headers:
+            table.add_column(header.removeprefix(">"), justify="right" if header.startswith(">") else "left")
+        for row in rows:
+            table.add_row(*map(printable, row))
+        if table.row_count:
+            # Wider than any terminal, because a number that is cut short to fit would be a wrong number.
+            Console(width=1000, markup=False, emoji=False, highlight=False).print(table)
+        if more > 0:
+            self.say(f"… and {more:,} more rows, which --json gives\n")

@@ -69,6 +69,12 @@ def apply_edits(
     return removals, outcomes
 
 
+def failure(edit: Edit, frame: pl.DataFrame, place: str) -> pl.Expr:
+    """True where a record fails the edit."""
+    fails = ~_Tolerant(edit, frame.clear(), place).rule()
+    return fails & parse(edit.condition) if edit.condition else fails
+
+
 class _Tolerant:
     """Rewrites a rule so that numbers within the tolerance, or within rounding, count as equal."""
 

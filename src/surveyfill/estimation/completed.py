@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 import polars as pl
 
-from surveyfill.errors import Warn, counted, prefixed
+from surveyfill.errors import Warn, prefixed
 from surveyfill.grouping import Ints, Mask
 from surveyfill.imputation.deck import Deck, WholePool
 from surveyfill.imputation.domains import Domains
@@ -49,10 +49,10 @@ class Imputation:
         pools = self.fills.pools
         needed = self.weights.totals(pools.recipient_pool, pools.count, pools.recipient) > 0
         empty = needed & (WholePool(self.deck, self.weights, self.deck.seats()).pool_weights == 0)
-        if count := int(empty.any(axis=0).sum()):
+        if empty.any():
             self.warn(
-                f"{counted(count, 'replicate')} left a cell without donors and kept the full sample's "
-                "fractions, so standard errors may be low."
+                "a replicate left a cell without donors and kept the full sample's fractions, so standard "
+                "errors may be low."
             )
 
 
@@ -100,6 +100,13 @@ class Completed:
         """The same, without the replicates."""
         steps = [replace(step, weights=Weights.plain(step.weights.full)) for step in self.imputations]
         return replace(self, weights=Weights.plain(self.weights.full), imputations=steps)
+
+    def filled(self, names: set[str]) -> Mask:
+        """The units that any step gave a value of any of these variables."""
+        filled = np.zeros(self.frame.height, bool)
+        for step in self.imputations:
+            filled |= step.filled(names)
+        return filled
 
     def moving(self, term: Term) -> list[Imputation]:
         names = {name for factor in term for name in factor.moves_with}

@@ -1,6 +1,5 @@
-"""One entry of `estimates`, from totals to its rows of the output."""
+"""One entry of `estimates`: its values, and the variance from one block of replicates."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -11,21 +10,16 @@ from surveyfill import limits
 from surveyfill.errors import Warn
 from surveyfill.estimation.cautions import caution
 from surveyfill.estimation.completed import Completed
-from surveyfill.estimation.intervals import korn_graubard, student
 from surveyfill.estimation.query import Query
 from surveyfill.estimation.response_variance import Response, response_variance
-from surveyfill.estimation.statistics import STATISTICS
+from surveyfill.estimation.statistics import STATISTICS, Statistic
 from surveyfill.estimation.terms import Terms
-from surveyfill.grouping import Floats, Ints, Mask, compact, divide, sum_by
+from surveyfill.grouping import Floats, Ints, compact, divide, sum_by
 from surveyfill.imputation.domains import too_many_rows
 from surveyfill.levels import labels
 from surveyfill.replication.replicates import Replicates
 from surveyfill.schemas.expressions import holds, parse
-from surveyfill.schemas.flags import EstimateFlag
 from surveyfill.schemas.methods import Estimate
-
-# A standard error below this share of the estimate is the rounding of a controlled total.
-_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -41,9 +35,7 @@ class Support:
     @classmethod
     def of(cls, query: Query, used: set[str], replicates: Replicates, response: Response | None) -> Self:
         members, data = query.members(), query.data
-        imputed = np.zeros(data.frame.height, bool)
-        for step in data.imputations:
-            imputed |= step.filled(used)
+        imputed = data.filled(used)
 
         def total(values: Floats) -> Floats:
             return sum_by(members.domain, query.size, members.fraction * values)
@@ -65,9 +57,9 @@ class Support:
         )
 
 
-# A value that cannot be computed becomes NaN on the way, and is blanked and flagged at the end.
+# A value that cannot be computed becomes NaN on the way, and is blanked and flagged by `results`.
 @np.errstate(divide="ignore", invalid="ignore")
-def estimate(
+def draft(
     options: Estimate,
     place: str,
     data: Completed,
@@ -75,87 +67,53 @@ def estimate(
     response: Response | None,
     warn: Warn,
 ) -> pl.DataFrame:
-    """A row for each domain and level. `response` is given if the design has an fpc."""
-    terms = Terms(data, place)
-    if options.where:
-        holds(parse(options.where), data.resolved.clear(), f"{place}.where")
-    statistic = STATISTICS[options.statistic](options, terms)
-    query = Query(
-        terms, options.by, terms.conditions(parse(options.where)) if options.where else (), statistic.present
-    )
-    levels: Sequence[str | None] = statistic.levels or (None,)
-    if query.size * len(levels) > limits.ESTIMATE_ROWS:
-        raise too_many_rows(place)
+    """A row for each domain and level, with all that `results` needs. `response` is given with an fpc."""
+    statistic, query = _plan(options, place, data)
     used = data.variables.sources(name for _, name in options.mentions())
     support = Support.of(query, used, replicates, response)
     caution(options, place, data, bool(support.n.any()), warn)
 
-    totals = np.stack([query.totals(quantity) for quantity in statistic.quantities])
-    values, full = statistic.value(totals), totals[:, 0, :, 0]
-    variance = (values[..., 1:] - values[..., :1]) ** 2 @ replicates.coefficients
+    totals, variance = _replicated(statistic, query, replicates)
     if response:
-        variance += response_variance(query, statistic, full, response).swapaxes(0, 1)
-    empty, alone = support.n == 0, support.psus == 1
-    point = np.where(empty | ~np.isfinite(values[:, 0, :, 0]), np.nan, values[:, 0, :, 0])
-    errors = np.where(np.sqrt(variance) <= _ROUNDING * np.abs(point[:, None]), 0, np.sqrt(variance))
-    se, naive = np.where(alone | np.isnan(point[:, None]) | ~np.isfinite(errors), np.nan, errors).swapaxes(
-        0, 1
-    )
-
-    df = np.where(np.isnan(se), np.nan, np.maximum(support.psus - support.strata, 1))
-    if statistic.is_proportion:
-        point = np.clip(point, 0, 1)
-        interval = korn_graubard(point, se, df, support.n, support.rate)
-    else:
-        interval = student(point, se, df)
+        variance += response_variance(query, statistic, totals, response)
     squares = np.array([query.full_sample_totals(quantity) for quantity in statistic.squares])
-    unit_variance = statistic.unit_variance(full, squares)
-    varies = unit_variance > 1e-12 * point**2 + 1e-300
     numbers = {
-        "estimate": point,
-        "se": se,
-        "ci_low": interval.low,
-        "ci_high": interval.high,
-        "df": df,
-        "n": support.n,
-        "se_naive": naive,
-        "imputed_share": support.imputed_share,
-        "fmi": np.full(1, np.nan),
-        "deff": np.where(varies, se**2 * (support.n - 1) / unit_variance, np.nan),
-        "cv": divide(se, np.abs(point), np.nan),
+        "estimate": statistic.value(totals),
+        "variance": variance[0],
+        "naive_variance": variance[1],
+        "unit_variance": statistic.unit_variance(totals, squares),
+        **vars(support),
     }
-    flags = {
-        EstimateFlag.EMPTY: empty,
-        EstimateFlag.ONE_PSU: alone,
-        EstimateFlag.UNDEFINED: np.isnan(se) & ~empty & ~alone,
-        EstimateFlag.DF_RAISED: ~np.isnan(se) & (support.psus == support.strata),
-        EstimateFlag.UNRELIABLE: ~np.isnan(se) & interval.unreliable,
-    }
-    return _rows(options.name, query, levels, numbers, flags)
-
-
-def _rows(
-    name: str,
-    query: Query,
-    levels: Sequence[str | None],
-    numbers: dict[str, Floats],
-    flags: dict[EstimateFlag, Mask],
-) -> pl.DataFrame:
-    """Arrays of levels × domains, or of domains, as rows: a domain's levels stand together."""
-    shape = (len(levels), query.size)
-    level, domain = (index.T.ravel() for index in np.indices(shape))
-
-    def column(values: Floats | Mask) -> pl.Series:
-        return pl.Series(np.broadcast_to(values, shape).T.ravel())
-
-    raised = [pl.when(column(where)).then(pl.lit(flag.value)) for flag, where in flags.items()]
+    level, domain = (index.T.ravel() for index in np.indices(variance[0].shape))
     return pl.DataFrame(
         {f"by_{keys.name}": labels(keys).gather(domain) for keys in query.keys}
-        | {"level": pl.Series(levels, dtype=pl.String).gather(level)}
-        | {key: column(values).cast(pl.Float64).fill_nan(None) for key, values in numbers.items()}
-    ).with_columns(
-        name=pl.lit(name),
-        model=pl.lit("ignorable"),
-        n=pl.col("n").cast(pl.Int64),
-        flag=pl.concat_str(raised, separator=";", ignore_nulls=True).replace("", None),
-    )
+        | {"level": pl.Series(statistic.levels or [None], dtype=pl.String).gather(level)}
+        | {key: np.broadcast_to(values, variance[0].shape).T.ravel() for key, values in numbers.items()}
+    ).with_columns(name=pl.lit(options.name), is_proportion=statistic.is_proportion)
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def more_variance(options: Estimate, place: str, data: Completed, replicates: Replicates) -> pl.DataFrame:
+    """What a further block of replicates adds to each row of the draft."""
+    variance = _replicated(*_plan(options, place, data), replicates)[1]
+    return pl.DataFrame({"variance": variance[0].T.ravel(), "naive_variance": variance[1].T.ravel()})
+
+
+def _plan(options: Estimate, place: str, data: Completed) -> tuple[Statistic, Query]:
+    terms = Terms(data, place)
+    if options.where:
+        holds(parse(options.where), data.resolved.clear(), f"{place}.where")
+    statistic = STATISTICS[options.statistic](options, terms)
+    where = terms.conditions(parse(options.where)) if options.where else ()
+    query = Query(terms, options.by, where, statistic.present)
+    if query.size * len(statistic.levels or [None]) > limits.ESTIMATE_ROWS:
+        raise too_many_rows(place)
+    return statistic, query
+
+
+def _replicated(statistic: Statistic, query: Query, replicates: Replicates) -> tuple[Floats, Floats]:
+    """The full sample's totals, quantities × domains; and the variances, 2 × levels × domains."""
+    totals = np.stack([query.totals(quantity) for quantity in statistic.quantities])
+    values = statistic.value(totals)
+    variance = (values[..., 1:] - values[..., :1]) ** 2 @ replicates.coefficients
+    return totals[:, 0, :, 0], variance.swapaxes(0, 1)

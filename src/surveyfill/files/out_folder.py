@@ -3,14 +3,16 @@
 import ctypes
 import json
 import os
+import re
 import secrets
 import shutil
 import sys
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 
 from surveyfill.errors import ResourceError, listed
+from surveyfill.io_faults import explained
 
 MANIFEST = "manifest.json"
 _LITTER = (".DS_Store", "Thumbs.db", "desktop.ini", ".~lock.", "~$")
@@ -37,6 +39,7 @@ def publish(files: Mapping[str, Path], out: Path) -> None:
     check(out)
     with _explained(out):
         out.parent.mkdir(parents=True, exist_ok=True)
+        _remove_leftovers(out)
         staging = out.with_name(f".{out.name}.{secrets.token_hex(4)}.partial")
         try:
             staging.mkdir()
@@ -53,20 +56,23 @@ def publish(files: Mapping[str, Path], out: Path) -> None:
             shutil.rmtree(staging, ignore_errors=True)
 
 
-@contextmanager
-def _explained(out: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        cause = f"the output cannot be written: {error.strerror or error}"
-        raise ResourceError.at(str(out), cause, "Make room or grant access there, or use --out.") from None
+def _explained(out: Path) -> AbstractContextManager[None]:
+    return explained(out, "the output cannot be written", "Make room or grant access there, or use --out.")
+
+
+def _remove_leftovers(out: Path) -> None:
+    """Of runs that were killed. Each is renamed first, so that a live run cannot publish half of one."""
+    for folder in out.parent.iterdir():
+        if re.fullmatch(rf"\.{re.escape(out.name)}\.[0-9a-f]{{8}}\.(partial|removed)", folder.name):
+            with suppress(OSError):
+                shutil.rmtree(folder.rename(folder.with_suffix(".removed")))
 
 
 def _written(out: Path) -> set[str]:
-    with suppress(OSError, ValueError, KeyError, TypeError):
+    with suppress(OSError, ValueError, LookupError, TypeError):
         manifest = json.loads((out / MANIFEST).read_bytes())
         if manifest["run_id"] and manifest["versions"]["surveyfill"]:
-            return {MANIFEST, *manifest["files"]}
+            return {MANIFEST, *(file["name"] for file in manifest["stages"][-1]["outputs"])}
     return set()
 
 

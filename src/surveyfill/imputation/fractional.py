@@ -7,7 +7,7 @@ from operator import add
 import numpy as np
 import polars as pl
 
-from surveyfill.errors import Warn, counted
+from surveyfill.errors import Warn
 from surveyfill.grouping import Floats, Ints, divide, even_blocks, starts
 from surveyfill.imputation.deck import Deck, WholePool
 from surveyfill.imputation.fills import Draws, Gaps
@@ -118,9 +118,9 @@ class Selected:
         self.recipient = np.zeros(deck.reported.height, bool)
         self.recipient[self.unit] = True
         self.slopes = np.zeros((deck.pools.count, self.weights.columns, draws.parameters.shape[1] - 1))
-        if self.weights.columns > 1 and (unmet := self._fit_replicates(whole)):
+        if self.weights.columns > 1 and not self._fit_replicates(whole):
             warn(
-                f"{counted(unmet, 'cell')} could not be brought to the donors' mean in some replicate, so "
+                "a cell could not be brought to the donors' mean in some replicate, so "
                 "standard errors may be a little low. Raise `donors`, or use `fefi`."
             )
 
@@ -148,9 +148,9 @@ class Selected:
         start = self.fraction[rows, :, None] * np.where(deleted, _DELETED, 1.0)
         return np.asarray(start / start.sum(axis=1, keepdims=True))
 
-    def _fit_replicates(self, whole: WholePool) -> int:
-        """Set the slopes, and count the pools whose mean some replicate cannot meet."""
-        pools, unmet = whole.deck.pools, 0
+    def _fit_replicates(self, whole: WholePool) -> bool:
+        """Set the slopes, and say whether every pool's mean is met in every replicate."""
+        pools, met = whole.deck.pools, True
         z = np.nan_to_num(_controls(self.y[pools.donor], self.parameters[pools.donor_pool]))
         sums = np.stack([self.weights.totals(pools.donor_pool, pools.count, pools.donor, v) for v in z.T], -1)
         targets = divide(sums, whole.pool_weights[:, :, None])
@@ -167,5 +167,5 @@ class Selected:
             refitted = (whole.pool_weights[pool] > 0) & (moments.weight > 0)
             refitted[0] = False
             self.slopes[pool, refitted] = slopes[refitted]
-            unmet += bool((refitted & (used == 0)).any())
-        return unmet
+            met &= bool(used[refitted].all())
+        return met

@@ -4,12 +4,20 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from surveyfill.errors import Warn
+import numpy as np
+import polars as pl
+
+from surveyfill.errors import Warn, counted
+from surveyfill.grouping import Floats, Ints
 from surveyfill.imputation import fefi, fractional, hot_deck
 from surveyfill.imputation.deck import Deck
-from surveyfill.imputation.fills import Draws, Gaps
+from surveyfill.imputation.fills import Draws, Fills, Gaps
+from surveyfill.imputation.pools import Pools
 from surveyfill.imputation.records import Shares
 from surveyfill.replication.weights import Weights
+from surveyfill.schemas.methods import DonorStep
+from surveyfill.seeds import stream
+from surveyfill.variables import Variables
 
 
 @dataclass(frozen=True)
@@ -24,3 +32,21 @@ METHODS = {
     "fefi": Method(fefi.fill, fefi.shares),
     "fractional": Method(fractional.fill, fractional.shares),
 }
+
+
+def fill(
+    step: DonorStep,
+    reported: pl.DataFrame,
+    variables: Variables,
+    pools: Pools,
+    weights: Floats,
+    psu: Ints,
+    seed: int,
+    warn: Warn,
+) -> Fills:
+    if pools.count and (fewest := int(np.diff(pools.bounds).min())) < step.min_donors:
+        warn(f"even the whole sample has only {counted(fewest, 'donor')} for {', '.join(step.variables)}.")
+    is_category = step.variables[0] in variables.categories
+    rng = stream(seed, "impute", *sorted(step.variables))
+    gaps = Gaps(reported.select(step.variables), is_category, pools, weights, psu, rng, warn)
+    return Fills(step.variables, pools, METHODS[step.method].fill(step, gaps))

@@ -18,6 +18,7 @@ class Pools:
 
     recipient: Ints  # units, rising
     recipient_pool: Ints
+    recipient_collapse: Ints  # its position among the step's collapses; −1 if its own cell served it
     donor: Ints  # units, sorted by pool and then rising
     donor_pool: Ints
 
@@ -62,6 +63,7 @@ def form_pools(
     ancestry = _ancestry(cells)
     none = np.zeros(0, np.intp)
     parts, collapses, count = [(none, none, none, none)], [], 0
+    collapse = np.full(cells.height, -1)
     for match in matches:
         depth_used = np.full(len(match.recipients), -1)
         for depth in reversed(range(len(ancestry))):
@@ -79,14 +81,27 @@ def form_pools(
             donors = match.donors[pool_of_cell[cell[match.donors]] >= 0]
             parts.append((units[served], count + pool, donors, count + pool_of_cell[cell[donors]]))
             count += len(used)
-        collapses += _collapses(cells, ancestry[-1], match, depth_used, min_donors)
+        moved = depth_used < cells.width
+        if moved.any():
+            group, found = _collapses(
+                cells,
+                ancestry[-1],
+                Match(match.recipients[moved], match.donors),
+                depth_used[moved],
+                min_donors,
+            )
+            collapse[match.recipients[moved]] = len(collapses) + group
+            collapses += found
     recipient, recipient_pool, donor, donor_pool = map(np.concatenate, zip(*parts, strict=True))
     # A stable sort of 16-bit keys is a radix sort.
     rising, by_pool = (
         np.argsort(recipient),
         np.argsort(donor_pool.astype(np.min_scalar_type(count)), kind="stable"),
     )
-    return Pools(recipient[rising], recipient_pool[rising], donor[by_pool], donor_pool[by_pool]), collapses
+    recipient, recipient_pool = recipient[rising], recipient_pool[rising]
+    return Pools(
+        recipient, recipient_pool, collapse[recipient], donor[by_pool], donor_pool[by_pool]
+    ), collapses
 
 
 def _ancestry(cells: pl.DataFrame) -> list[Ints]:
@@ -112,12 +127,10 @@ def _serves(cell: Ints, donors: Ints, recipients: Ints, psu: Ints, min_donors: i
 
 
 def _collapses(
-    cells: pl.DataFrame, cell: Ints, match: Match, depth_used: Ints, min_donors: int
-) -> list[Collapse]:
-    moved = depth_used < cells.width
-    if not moved.any():
-        return []
-    units, depths = match.recipients[moved], depth_used[moved]
+    cells: pl.DataFrame, cell: Ints, match: Match, depths: Ints, min_donors: int
+) -> tuple[Ints, list[Collapse]]:
+    """The recipients that were moved, grouped by their own cell: each one's group, and the groups."""
+    units = match.recipients
     group, example = cross(*(encode(column.gather(units))[0] + 1 for column in cells))
     donors = np.bincount(cell[match.donors], minlength=cell.max() + 1)
     donors[0] = 0
@@ -128,4 +141,4 @@ def _collapses(
             reason = f"fewer than {counted(min_donors, 'donor')}" if cell[unit] else "a blank cell variable"
         own, into = describe_cell(cells, int(unit)), describe_cell(cells[:, : int(depth)], int(unit))
         collapses.append(Collapse(own, int(recipients), int(donors[cell[unit]]), reason, into))
-    return collapses
+    return group, collapses

@@ -6,15 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from surveyfill.errors import DataError, Warn, counted, prefixed
-from surveyfill.grouping import Floats, Mask
-from surveyfill.imputation.fills import Fills, Gaps
-from surveyfill.imputation.methods import METHODS
+from surveyfill.errors import DataError
+from surveyfill.grouping import Mask
+from surveyfill.imputation.fills import Fills
 from surveyfill.imputation.pools import Collapse, Pools, form_pools
 from surveyfill.imputation.roles import follow_ups, matches
 from surveyfill.replication.design import SampleDesign, name_units
 from surveyfill.schemas.methods import DonorStep
-from surveyfill.seeds import stream
 from surveyfill.variables import Variables, scope_of
 
 
@@ -56,6 +54,9 @@ class Steps:
                 filled += step.variables
         return self.variables.following(filled).resolve(frame)
 
+    def seen_by(self, index: int, reported: pl.DataFrame, fills: Mapping[int, Fills]) -> pl.DataFrame:
+        return self.single_values(reported, {i: fills[i] for i in self.prerequisites(index)})
+
     def form_pools(
         self,
         index: int,
@@ -66,7 +67,7 @@ class Steps:
         ids: pl.Series,
     ) -> tuple[Pools, list[Collapse]]:
         step = self.options[index]
-        frame = self.single_values(reported, {i: fills[i] for i in self.prerequisites(index)})
+        frame = self.seen_by(index, reported, fills)
         open_gate = np.zeros(frame.height, bool)
         for gate in self.filling([scope_of(step.variables[0])]):
             open_gate[fills[gate].pools.recipient] = True
@@ -82,24 +83,3 @@ class Steps:
                 )
         cells = frame.select(step.cells) if step.cells else pl.DataFrame(height=frame.height)
         return form_pools(cells, found, design.psu, step.min_donors)
-
-    def fill(
-        self,
-        index: int,
-        reported: pl.DataFrame,
-        pools: Pools,
-        weights: Floats,
-        design: SampleDesign,
-        seed: int,
-        warn: Warn,
-    ) -> Fills:
-        step = self.options[index]
-        warn = prefixed(f"impute.{index}", warn)
-        if pools.count and (fewest := int(np.diff(pools.bounds).min())) < step.min_donors:
-            warn(
-                f"even the whole sample has only {counted(fewest, 'donor')} for {', '.join(step.variables)}."
-            )
-        is_category = step.variables[0] in self.variables.categories
-        rng = stream(seed, "impute", *sorted(step.variables))
-        gaps = Gaps(reported.select(step.variables), is_category, pools, weights, design.psu, rng, warn)
-        return Fills(step.variables, pools, METHODS[step.method].fill(step, gaps))

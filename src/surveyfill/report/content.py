@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import polars as pl
 
 from surveyfill.schemas.spec import Spec
+from surveyfill.store.records import Gate
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,7 @@ class Content:
     spec: Spec
     provenance: Provenance
     warnings: Sequence[str]
+    gates: Sequence[Gate]
     estimates: pl.DataFrame
     unit_response: Rate
     items: Sequence[Item]

@@ -1,10 +1,13 @@
 """Estimates as people read them, in the report and the terminal."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import polars as pl
+
+from surveyfill.store.records import Gate
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,36 @@ def percent(share: float | None) -> str:
     return "<0.1%" if 0 < share < 0.001 else ">99.9%" if 0.999 < share < 1 - 1e-12 else f"{share:.1%}"
 
 
+_GATES = {
+    "min_response_rate": "the weighted response rate is {value}",
+    "max_imputed_share": "the weighted share of {of} that is imputed is {value}",
+    "max_weight_ratio": "the largest final weight is {value} times the smallest",
+    "max_cv": "the coefficient of variation of {of} reaches {value}",
+    "max_failed_edits": "with their imputed values, {value} of the respondents fail {of}",
+    "max_change": "since the last good run, {of} has moved by {value} standard errors",
+}
+
+
+def describe_gate(gate: Gate) -> str:
+    """Of a gate that failed."""
+    _, limit, value, of, _ = gate_cells(gate)
+    return f"{_GATES[gate.name].format(value=value, of=of)}, and the limit is {limit}"
+
+
+def gate_cells(gate: Gate) -> list[str]:
+    value = "–" if gate.value is None else f"{gate.value:,.6g}"
+    result = "nothing to measure" if gate.value is None else "passed" if gate.passed else "FAILED"
+    return [gate.name, f"{gate.limit:,.6g}", value, gate.of or "", result]
+
+
+def label_of(row: Mapping[str, Any]) -> str:
+    """The domain and the level of a row of estimates."""
+    domain = [
+        f"{key[3:]} = {value}" for key, value in row.items() if key.startswith("by_") and value is not None
+    ]
+    return ": ".join(filter(None, [", ".join(domain), row["level"]]))
+
+
 def lines(estimates: pl.DataFrame) -> Iterator[Line]:
     """Each row, rounded so that its standard error shows three digits."""
     for row in estimates.iter_rows(named=True):
@@ -40,14 +73,9 @@ def lines(estimates: pl.DataFrame) -> Iterator[Line]:
         estimate, se, low, high, naive = (
             number(row[key], decimals) for key in ("estimate", "se", "ci_low", "ci_high", "se_naive")
         )
-        domain = [
-            f"{key[3:]} = {value}"
-            for key, value in row.items()
-            if key.startswith("by_") and value is not None
-        ]
         yield Line(
             row["name"],
-            ": ".join(filter(None, [", ".join(domain), row["level"]])),
+            label_of(row),
             estimate,
             se,
             "–" if row["ci_low"] is None else f"{low} to {high}",

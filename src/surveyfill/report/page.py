@@ -5,7 +5,7 @@ from importlib.resources import files
 from jinja2 import Environment, StrictUndefined
 
 from surveyfill.report.content import Content
-from surveyfill.report.display import lines, number, percent
+from surveyfill.report.display import describe_gate, gate_cells, lines, number, percent
 
 _MOST_ROWS = 2000
 
@@ -14,7 +14,12 @@ def render(content: Content) -> str:
     environment = Environment(
         autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    environment.filters |= {"number": number, "percent": percent}
+    environment.filters |= {
+        "number": number,
+        "percent": percent,
+        "gate_cells": gate_cells,
+        "describe_gate": describe_gate,
+    }
     template = environment.from_string((files(__package__) / "report.html").read_text(encoding="utf-8"))
     return template.render(
         vars(content),

@@ -1,7 +1,6 @@
 """Hashes of all that a stage's result depends on."""
 
 import hashlib
-import json
 import re
 from functools import cache
 from importlib.metadata import version
@@ -15,8 +14,14 @@ NUMERIC_LIBRARIES = ("numpy", "polars", "pyarrow", "scipy")
 _IMPORT = re.compile(r"^\s*(?:from|import) (surveyfill[\w.]*)(?: import (\([^)]*\)|.*))?", re.MULTILINE)
 
 
-def digest(value: Any) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
+def flattened(value: Any, key: str = "") -> dict[str, Any]:
+    """A spec by dotted keys. A list of plain values is one value."""
+    if isinstance(value, list) and all(isinstance(item, dict) for item in value):
+        value = dict(enumerate(value))
+    if not isinstance(value, dict):
+        return {key: value}
+    parts = (flattened(item, f"{key}.{name}" if key else name) for name, item in value.items())
+    return {name: item for part in parts for name, item in part.items()}
 
 
 @cache
@@ -24,9 +29,9 @@ def version_of(distribution: str) -> str:
     return version(distribution)
 
 
-def code_of(module: str) -> dict[str, str]:
-    """The hash of this module's source, and of every module of surveyfill that it imports in turn."""
-    hashes, waiting = {}, [module]
+def code_of(*modules: str) -> dict[str, str]:
+    """The hash of each module's source, and of every module of surveyfill that they import in turn."""
+    hashes, waiting = {}, list(modules)
     while waiting:
         name = waiting.pop()
         if name not in hashes and (found := _inspect(name)):
@@ -43,7 +48,7 @@ def _inspect(module: str) -> tuple[str, list[str]] | None:
     imported = []
     for parent, names in _IMPORT.findall(text):
         imported += [parent, *(f"{parent}.{word}" for word in re.findall(r"\w+", names))]
-    return digest(text), imported
+    return hashlib.sha256(text.encode()).hexdigest(), imported
 
 
 def _source(module: str) -> str | None:

@@ -5,20 +5,23 @@ import json
 import os
 import secrets
 import shutil
+import stat
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
 import polars as pl
+from filelock import BaseFileLock, FileLock
 from pydantic import ValidationError
 
-from surveyfill.errors import ResourceError
-from surveyfill.store.records import FORMAT_VERSION, Artifact, StageRecord
+from surveyfill.errors import PassingError, ResourceError
+from surveyfill.io_faults import explained
+from surveyfill.store.records import FORMAT_VERSION, Artifact, Basis, StageRecord
 
 _MARKER = "store.json"
-_FOLDERS = ("objects", "cache", "runs", "tmp")
+_FOLDERS = ("objects", "cache", "runs", "locks", "tmp")
 
 
 def sha256(path: Path) -> str:
@@ -31,18 +34,27 @@ class Store:
     root: Path
 
     @classmethod
-    def open(cls, root: str | os.PathLike[str] | None) -> Self:
+    def open(cls, root: str | os.PathLike[str] | None, create: bool = False) -> Self:
         """The store at `root`, $SURVEYFILL_STORE or .surveyfill. A new one is for its owner alone."""
         store = cls(Path(root or os.environ.get("SURVEYFILL_STORE") or ".surveyfill").expanduser().absolute())
-        with store._explained():
-            store.root.mkdir(mode=0o700, parents=True, exist_ok=True)
+        with store.explained():
             if not (store.root / _MARKER).exists():
+                if not create:
+                    raise store.error("there is no store here", "Name one with --store, or make a run first.")
+                store.root.mkdir(mode=0o700, parents=True, exist_ok=True)
                 if {path.name for path in store.root.iterdir()} - {*_FOLDERS, _MARKER, "lost+found"}:
                     cause = "this folder holds other files, and is not a surveyfill store"
-                    raise ResourceError.at(str(store.root), cause, "Name a new or empty folder with --store.")
-                store._write_text(_MARKER, json.dumps({"format_version": FORMAT_VERSION}))
+                    raise store.error(cause, "Name a new or empty folder with --store.")
+                store.write_text(_MARKER, json.dumps({"format_version": FORMAT_VERSION}))
             store._check_format()
         return store
+
+    def error(self, cause: str, remedy: str) -> ResourceError:
+        return ResourceError.at(str(self.root), cause, remedy)
+
+    def explained(self) -> AbstractContextManager[None]:
+        remedy = "Make room (`surveyfill gc` can) or grant access there, or use --store."
+        return explained(self.root, "the store cannot be used", remedy)
 
     def path(self, artifact: Artifact) -> Path:
         return self.root / artifact.path
@@ -58,81 +70,109 @@ class Store:
         return artifact
 
     def add_file(self, name: str, source: Path) -> Artifact:
-        return self.add(name, "", lambda path: shutil.copyfile(source, path))
+        """A copy of a file that stood still while it was read."""
+        reading = explained(source, "the file cannot be read", "Check that it is there and can be opened.")
+
+        def copy(path: Path) -> None:
+            with reading:
+                before = _state(source), sha256(source)
+            shutil.copyfile(source, path)
+            if (_state(source), sha256(path)) != before:
+                remedy = "Run again when it is complete. Write it under another name, and then rename it."
+                raise PassingError.at(str(source), "the file changed while it was being read", remedy)
+
+        return self.add(name, "", copy)
 
     def add_table(self, name: str, table: pl.DataFrame) -> Artifact:
-        # Fixed row groups of one chunk make the bytes the same on any number of threads.
-        whole = table.rechunk()
-        return self.add(
-            name,
-            ".parquet",
-            lambda path: whole.write_parquet(
-                path, compression="lz4", statistics=False, row_group_size=1 << 18
-            ),
-        )
+        def write(path: Path) -> None:
+            # Fixed row groups of one chunk make the bytes the same on any number of threads.
+            table.rechunk().write_parquet(path, compression="lz4", statistics=False, row_group_size=1 << 18)
+
+        return self.add(name, ".parquet", write)
+
+    def add_basis(self, basis: Basis) -> Artifact:
+        content = basis.model_dump_json().encode()
+        return self.add(f"{basis.stage} basis", ".json", lambda path: path.write_bytes(content))
 
     def table(self, artifact: Artifact) -> pl.DataFrame:
-        return pl.read_parquet(self.path(artifact), glob=False)
+        with self.explained():
+            return pl.read_parquet(self.path(artifact), glob=False)
+
+    def basis(self, stage: StageRecord) -> Basis:
+        return Basis.model_validate_json(self.path(self.verified(stage.basis)).read_bytes())
 
     def is_intact(self, artifact: Artifact) -> bool:
-        try:
+        with self.explained(), suppress(FileNotFoundError):
             return sha256(self.path(artifact)) == artifact.sha256
-        except FileNotFoundError:
-            return False
+        return False
 
-    def cached(self, key: str) -> StageRecord | None:
-        try:
-            record = StageRecord.model_validate_json((self.root / "cache" / f"{key}.json").read_bytes())
-        except (FileNotFoundError, ValidationError):
-            return None
-        return record if record.key == key else None
+    def verified(self, artifact: Artifact) -> Artifact:
+        if not self.is_intact(artifact):
+            remedy = (
+                "Restore it from a backup. If the inputs are whole, `surveyfill rerun` makes the rest again."
+            )
+            raise self.error(f"the stored {artifact.name} ({artifact.path}) is damaged or gone", remedy)
+        return artifact
+
+    def cached(self, basis: Artifact) -> StageRecord | None:
+        with self.explained(), suppress(FileNotFoundError, ValidationError):
+            record = StageRecord.model_validate_json((self.root / f"cache/{basis.sha256}.json").read_bytes())
+            return record if record.basis == basis else None
+        return None
 
     def remember(self, record: StageRecord) -> None:
-        self._write_text(f"cache/{record.key}.json", record.model_dump_json(indent=1))
+        self.write_text(f"cache/{record.basis.sha256}.json", record.model_dump_json(indent=1))
 
-    def save_run(self, run_id: str, manifest: str) -> Path:
-        return self._write_text(f"runs/{run_id}.json", manifest)
+    def write_text(self, relative: str, text: str) -> Path:
+        with self._temporary() as temporary:
+            temporary.write_text(text, encoding="utf-8")
+            return self._commit(temporary, relative)
+
+    def lock(self, name: str) -> BaseFileLock:
+        """A lock that the system lets go of when its process dies."""
+        return FileLock(self._folder(self.root / "locks") / name, mode=self._mode & 0o666)
 
     def _check_format(self) -> None:
         try:
             version = int(json.loads((self.root / _MARKER).read_bytes())["format_version"])
         except (ValueError, KeyError, TypeError):
             remedy = "Restore it from a backup, or name another store with --store."
-            raise ResourceError.at(str(self.root), f"the store's {_MARKER} is damaged", remedy) from None
+            raise self.error(f"the store's {_MARKER} is damaged", remedy) from None
         if version > FORMAT_VERSION:
             cause = f"the store has format {version}, and this surveyfill reads up to {FORMAT_VERSION}"
-            raise ResourceError.at(
-                str(self.root), cause, "Upgrade surveyfill, or name another store with --store."
-            )
+            raise self.error(cause, "Upgrade surveyfill, or name another store with --store.")
 
-    def _write_text(self, relative: str, text: str) -> Path:
-        with self._temporary() as temporary:
-            temporary.write_text(text, encoding="utf-8")
-            return self._commit(temporary, relative)
+    @property
+    def _mode(self) -> int:
+        """All within the store gets the permissions of its folder, whatever the umask."""
+        return stat.S_IMODE(self.root.stat().st_mode)
+
+    def _folder(self, folder: Path) -> Path:
+        if not folder.is_dir():
+            self._folder(folder.parent)
+            with suppress(FileExistsError):
+                folder.mkdir(mode=0o700)
+                folder.chmod(self._mode)
+        return folder
 
     def _commit(self, temporary: Path, relative: str) -> Path:
         with temporary.open("r+b") as file:
             os.fsync(file.fileno())
+        temporary.chmod(self._mode & 0o666)
         target = self.root / relative
-        target.parent.mkdir(parents=True, exist_ok=True)
+        self._folder(target.parent)
         return temporary.replace(target)
 
     @contextmanager
     def _temporary(self) -> Iterator[Path]:
-        path = self.root / "tmp" / secrets.token_hex(8)
-        with self._explained():
-            path.parent.mkdir(exist_ok=True)
+        with self.explained():
+            path = self._folder(self.root / "tmp") / secrets.token_hex(8)
             try:
                 yield path
             finally:
                 path.unlink(missing_ok=True)
 
-    @contextmanager
-    def _explained(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            cause = f"the store cannot be written: {error.strerror or error}"
-            raise ResourceError.at(
-                str(self.root), cause, "Make room or grant access there, or use --store."
-            ) from None
+
+def _state(path: Path) -> tuple[int, int, int]:
+    status = path.stat()
+    return status.st_ino, status.st_size, status.st_mtime_ns

@@ -1,0 +1,61 @@
+"""The flow that deployments run. Its import path and its parameters are public."""
+
+import sys
+from contextlib import ExitStack
+from datetime import date as Date
+from typing import Any
+
+from prefect import flow
+from prefect.client.orchestration import get_client
+from prefect.runtime import flow_run
+
+from surveyfill.errors import SurveyfillError, printable
+from surveyfill.flows.cluster import cluster
+from surveyfill.flows.executor import Progress
+from surveyfill.flows.job import Request, prepared
+from surveyfill.flows.prefect_flow import FLOW_OPTIONS, Screen, run_name, run_tasks
+
+
+def _say(message: str) -> None:
+    """To the terminal of `serve` or of the worker, which is not sent to the server."""
+    print(printable(message), file=sys.stderr, flush=True)
+
+
+@flow(**FLOW_OPTIONS)
+def survey(
+    spec: str,
+    out: str | None = None,
+    store: str | None = None,
+    data: str | None = None,
+    date: Date | None = None,
+    overrides: dict[str, Any] | None = None,
+    dask: str | None = None,
+) -> None:
+    """Take a survey from its raw file to estimates.
+
+    Args:
+        spec: The path of the spec, which is read anew for each run.
+        out: The output folder; by default out/NAME.
+        store: By default $SURVEYFILL_STORE, else .surveyfill.
+        data: A file in place of the spec's data.path.
+        date: The day for {date} in a path; by default the day that the run was scheduled for.
+        overrides: Values for dotted keys of the spec.
+        dask: The address of a Dask scheduler.
+    """
+    day = date or flow_run.scheduled_start_time.astimezone().date()
+    request = Request(spec, data, out, store=store, overrides=overrides or {}, day=day)
+    screen = Screen("The details are on the terminal of `surveyfill serve` or of the worker.")
+    try:
+        with ExitStack() as stack:
+            job = screen.call(lambda: stack.enter_context(prepared(request, _say)))
+            with get_client(sync_client=True) as client:
+                client.update_flow_run(flow_run.id, name=run_name(job))
+            if dask:
+                screen.call(lambda: stack.enter_context(cluster(dask)))
+            run = run_tasks(job, Progress(), dask, screen)
+        _say(f"{run.name}: run {run.run_id} wrote {run.out}")
+    finally:
+        if screen.error:
+            _say(
+                f"error: {screen.error if isinstance(screen.error, SurveyfillError) else repr(screen.error)}"
+            )

@@ -1,0 +1,20 @@
+"""Trying again after a fault that may pass. A fault in the spec or the data never does."""
+
+import time
+from collections.abc import Callable
+from typing import TypeVar
+
+from surveyfill.errors import PassingError
+
+WAITS = (1, 4, 15)
+T = TypeVar("T")
+
+
+def patiently(action: Callable[[], T], note: Callable[[str], None]) -> T:
+    for seconds in WAITS:
+        try:
+            return action()
+        except PassingError as error:
+            note(f"{error.faults[0].place}: {error.faults[0].cause}. Trying again in {seconds} s")
+            time.sleep(seconds)
+    return action()

@@ -1,0 +1,76 @@
+"""Response rates, gates and estimates for Prefect's UI."""
+
+import re
+from collections.abc import Sequence
+
+import polars as pl
+from prefect.artifacts import create_markdown_artifact
+
+from surveyfill.audit.run import stored_table
+from surveyfill.errors import counted
+from surveyfill.report.display import gate_cells, lines, number, percent
+from surveyfill.store.records import Manifest
+from surveyfill.store.store import Store
+
+# An estimate or a label that rests on fewer units than this could give one of them away.
+FEWEST_UNITS = 5
+_MOST_ROWS = 500
+
+
+def post_artifacts(store: Store, run: Manifest) -> None:
+    rates = [
+        [
+            rate.variable or "(units)",
+            number(rate.eligible, 0),
+            number(rate.responded, 0),
+            percent(rate.weighted_rate),
+            percent(rate.imputed_share),
+        ]
+        for rate in run.response
+    ]
+    _post(run, "response", ["Variable", "Eligible", "Responded", "Weighted rate", "Imputed"], rates)
+    _post(run, "gates", ["Gate", "Limit", "Value", "Of", "Result"], [gate_cells(gate) for gate in run.gates])
+
+    estimates = stored_table(store, run, "estimates")
+    # A level's own count is not kept. A level of very few units has a small share of n or a large cv.
+    common = pl.col("level").is_null() | (
+        (pl.col("estimate") * pl.col("n") >= FEWEST_UNITS) & (pl.col("cv") <= 0.5)
+    )
+    shown = estimates.filter(pl.col("n") >= FEWEST_UNITS, common).head(_MOST_ROWS)
+    rows = [[e.name, e.label, e.estimate, e.se, e.interval, e.se_naive, e.n, e.flag] for e in lines(shown)]
+    notes = (
+        [f"The run has {counted(len(run.warnings), 'warning')}: `surveyfill show {run.run_id}`."]
+        if run.warnings
+        else []
+    )
+    if left_out := estimates.height - shown.height:
+        notes.append(
+            f"Left out, as resting on few units or past the first {_MOST_ROWS}: {counted(left_out, 'row')}."
+        )
+    _post(
+        run,
+        "estimates",
+        ["Name", "Of", "Estimate", "SE", "95% interval", "Naive SE", "n", "Flag"],
+        rows,
+        notes,
+    )
+
+
+def _post(
+    run: Manifest, kind: str, header: list[str], rows: list[list[str]], notes: Sequence[str] = ()
+) -> None:
+    table = ["| " + " | ".join(map(_as_text, row)) + " |" for row in (header, *rows)]
+    table.insert(1, "|" + " --- |" * len(header))
+    slug = re.sub(r"[^a-z0-9]+", "-", run.name.lower()).strip("-") or "survey"
+    create_markdown_artifact(
+        "\n\n".join(["\n".join(table), *notes]), key=f"{slug}-{kind}", description=f"Run {run.run_id}"
+    )
+
+
+def _as_text(cell: str) -> str:
+    """Users' text must not become a link, an image or markup. An _ within a word is none."""
+    return re.sub(
+        r"[\\`*\[\]<>|~&!@]|(?<![^\W_])_|_(?![^\W_])|:(?=//)|(?<=www)\.",
+        lambda m: f"&#{ord(m[0])};",
+        " ".join(cell.split()),
+    )

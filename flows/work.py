@@ -1,0 +1,140 @@
+"""A stage, or one block of it, as work for any process that has the store."""
+
+import threading
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import polars as pl
+from threadpoolctl import threadpool_limits
+
+from surveyfill.errors import ResourceError, Warn
+from surveyfill.flows.job import Job
+from surveyfill.schemas.spec import Spec
+from surveyfill.store.fingerprints import NUMERIC_LIBRARIES, code_of, flattened, version_of
+from surveyfill.store.records import Artifact, Basis
+from surveyfill.tasks import cells, edit, estimate, impute, replicate, validate, weight
+from surveyfill.tasks.inputs import Inputs, weighting_variables
+from surveyfill.tasks.stage import SplitStage, Tables
+
+_MODULES = {
+    module.STAGE.name: module for module in (validate, edit, cells, impute, weight, replicate, estimate)
+}
+STAGES = {name: module.STAGE for name, module in _MODULES.items()}
+
+
+class OneBlasThread:
+    """On one thread BLAS adds in one order, so results are the same on any number of cores.
+
+    The setting is the process's, so it is lifted only when the last of its threads is done.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._users += 1
+            if self._users == 1:
+                self._limits = threadpool_limits(1, "blas")
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._users == 0:
+                self._limits.restore_original_limits()
+
+
+ONE_BLAS_THREAD = OneBlasThread()
+
+
+@dataclass(frozen=True)
+class View:
+    """A job as one stage sees it. That is all that its key covers, so it can depend on nothing else."""
+
+    job: Job
+    name: str
+    module: str
+    spec: Spec
+    artifacts: Mapping[str, Artifact]
+
+    @classmethod
+    def of(cls, job: Job, name: str, available: Mapping[str, Artifact]) -> "View":
+        weighted = weighting_variables(job.spec, job.margins())
+        needs = STAGES[name].needs(job.spec, weighted)
+        part = job.spec.part(needs.keys, weighted if "weighting" in needs.keys else ())
+        # Files count by their content, so their paths are taken out.
+        part = part.with_files(dict.fromkeys(["data", *part.margin_files], "-"))
+        return cls(
+            job, name, _MODULES[name].__name__, part, {table: available[table] for table in needs.tables}
+        )
+
+    def basis(self) -> Basis:
+        return Basis(
+            stage=self.name,
+            spec=flattened(self.spec.model_dump(mode="json", exclude_none=True)),
+            inputs={name: artifact.sha256 for name, artifact in self.artifacts.items()},
+            code=dict(sorted(code_of(self.module, *_SHAPES_TABLES).items())),
+            libraries={name: version_of(name) for name in NUMERIC_LIBRARIES},
+        )
+
+    def inputs(self, warn: Warn) -> Inputs:
+        def table(name: str) -> pl.DataFrame:
+            artifact = self.artifacts[name]
+            return (
+                self.job.margins()[name] if name in self.spec.margin_files else self.job.store.table(artifact)
+            )
+
+        return Inputs(self.spec, table, self.job.source, warn)
+
+
+# Between the store and a stage, these decide what a table holds.
+_SHAPES_TABLES = ("surveyfill.files.margins", "surveyfill.schemas.artifacts")
+
+
+@dataclass(frozen=True)
+class Done:
+    outputs: list[Artifact]
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class Work:
+    view: View
+    basis: Basis
+    block: int | None = None  # to compute this block alone
+    blocks: Sequence[Done] = ()  # those that were computed already
+
+    @property
+    def name(self) -> str:
+        return self.view.name if self.block is None else f"{self.view.name} block {self.block + 1}"
+
+    def perform(self) -> Done:
+        stage, store = STAGES[self.view.name], self.view.job.store
+        if self.view.basis() != self.basis:
+            cause = "a worker has another version of surveyfill, or of a numeric library"
+            raise ResourceError.at(
+                "--dask", cause, "Install the same versions on every machine, and restart the workers."
+            )
+        warnings = [warning for done in self.blocks for warning in done.warnings]
+        inputs = self.view.inputs(warnings.append)
+        with ONE_BLAS_THREAD, store.explained():
+            if isinstance(stage, SplitStage) and self.block is not None:
+                tables = {self.name: stage.block(inputs, self.block)}
+            elif isinstance(stage, SplitStage) and self.blocks:
+                tables = _checked(stage.combine([store.table(done.outputs[0]) for done in self.blocks]))
+            else:
+                tables = _checked(stage.compute(inputs))
+        return Done(
+            [store.add_table(name, table) for name, table in tables.items()], list(dict.fromkeys(warnings))
+        )
+
+
+def _checked(tables: Tables) -> dict[str, pl.DataFrame]:
+    # Imported here, so that a run from the cache does not wait for pandera.
+    from surveyfill.schemas.artifacts import conform
+
+    # The sample's schema comes from the spec, and the validate stage has applied it.
+    return {
+        name: pl.DataFrame(parts[0]) if name == "sample" else conform(name, parts)
+        for name, parts in tables.items()
+    }

@@ -1,0 +1,115 @@
+"""What differs between two runs, or between two runs of a stage."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import polars as pl
+
+from surveyfill.audit.run import stored_table
+from surveyfill.errors import listed
+from surveyfill.estimation.movement import movement
+from surveyfill.store.fingerprints import flattened
+from surveyfill.store.records import Basis, Manifest
+from surveyfill.store.store import Store
+
+# Tables, by what a user would call them.
+_INPUTS = {
+    "data": "the data file",
+    "sample": "the data",
+    "design": "the design",
+    "changes": "the edited values",
+    **dict.fromkeys(["cell_pools", "cell_collapses", "pools"], "the donor pools"),
+    **dict.fromkeys(["fills", "parameters"], "the imputed values"),
+    **dict.fromkeys(
+        ["replicate_units", "psu_factors", "cell_factors", "coefficients"], "the replicate weights"
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Change:
+    key: str
+    before: Any
+    after: Any
+
+
+def changes(before: Mapping[str, Any], after: Mapping[str, Any]) -> list[Change]:
+    keys = dict.fromkeys([*after, *before])
+    return [Change(key, before.get(key), after.get(key)) for key in keys if before.get(key) != after.get(key)]
+
+
+def why(before: Basis, after: Basis) -> str:
+    """Such as "cells of wages changed"."""
+    causes = [_spec_key(change.key, before.spec, after.spec) for change in changes(before.spec, after.spec)]
+    causes += [_INPUTS.get(change.key, "the margins") for change in changes(before.inputs, after.inputs)]
+    causes += [f"the version of {change.key}" for change in changes(before.libraries, after.libraries)]
+    causes += [f"the source of {change.key}" for change in changes(before.code, after.code)]
+    return (
+        f"{listed(list(dict.fromkeys(causes)), most=3)} changed"
+        if causes
+        else "its result was no longer in the cache"
+    )
+
+
+def _spec_key(key: str, before: Mapping[str, Any], after: Mapping[str, Any]) -> str:
+    section, _, rest = key.partition(".")
+    index, _, option = rest.partition(".")
+    label = f"{section}.{index}.{'variables' if section == 'impute' else 'name'}"
+    if not index.isdecimal() or section not in ("impute", "edits", "estimates"):
+        return key
+    if label not in before or label not in after or before[label] != after[label]:
+        return f"the list of {'imputation steps' if section == 'impute' else section}"
+    return f"{option} of {' and '.join(after[label]) if section == 'impute' else after[label]}"
+
+
+@dataclass(frozen=True)
+class Difference:
+    before: str
+    after: str
+    inputs: list[Change]
+    spec: list[Change]
+    versions: list[Change]
+    code: list[str]
+    artifacts: list[str]  # made by both runs, with other values
+    estimates: pl.DataFrame | None  # None unless both runs have them
+
+
+def difference(store: Store, before: Manifest, after: Manifest) -> Difference:
+    shared = [stage.name for stage in before.stages if after.stage(stage.name)]
+
+    def code(run: Manifest) -> dict[str, str]:
+        stages = (stage for stage in run.stages if stage.name in shared)
+        return {module: digest for stage in stages for module, digest in store.basis(stage).code.items()}
+
+    runs = (before, after)
+    estimates = None
+    if all("estimates" in run.artifacts for run in runs):
+        estimates = movement(*(stored_table(store, run, "estimates") for run in runs))
+    return Difference(
+        before.run_id,
+        after.run_id,
+        changes(*({artifact.name: artifact.sha256 for artifact in run.inputs} for run in runs)),
+        changes(flattened(before.spec), flattened(after.spec)),
+        changes(before.versions, after.versions),
+        [change.key for change in changes(code(before), code(after))],
+        [
+            name
+            for name in comparable(before)
+            if name in after.artifacts and not _same(store, before, after, name)
+        ],
+        estimates,
+    )
+
+
+def comparable(run: Manifest) -> list[str]:
+    """The stages' outputs but for the report, which holds the run's id and time."""
+    return [out.name for stage in run.stages for out in stage.outputs if out.name != "report.html"]
+
+
+def _same(store: Store, before: Manifest, after: Manifest, name: str) -> bool:
+    first, second = before.artifacts[name], after.artifacts[name]
+    if first.sha256 == second.sha256 or not first.path.endswith(".parquet"):
+        return first.sha256 == second.sha256
+    # Another version of a library can write the same table in other bytes.
+    return all(map(store.is_intact, (first, second))) and store.table(first).equals(store.table(second))

@@ -1,0 +1,27 @@
+"""Every stored byte of a run, against its hashes."""
+
+import json
+from dataclasses import dataclass
+
+from surveyfill.store.history import History
+from surveyfill.store.records import Manifest, checksum
+from surveyfill.store.store import Store
+
+
+@dataclass(frozen=True)
+class Mismatch:
+    name: str
+    path: str
+    problem: str
+
+
+def verify(store: Store, run: Manifest) -> list[Mismatch]:
+    found = []
+    for artifact in run.stored():
+        if not store.is_intact(artifact):
+            problem = "differs from its hash" if store.path(artifact).exists() else "is gone"
+            found.append(Mismatch(artifact.name, artifact.path, problem))
+    written = json.loads(History(store).path(run.run_id).read_bytes())
+    if checksum(written) != run.checksum:
+        found.append(Mismatch("manifest", f"runs/{run.run_id}.json", "differs from its checksum"))
+    return found

@@ -1,0 +1,99 @@
+"""The commands that run specs."""
+
+import os
+from argparse import Namespace
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+from surveyfill.cli.terminal import Terminal
+from surveyfill.errors import SpecError, SurveyfillError
+from surveyfill.flows.job import Request, prepared
+from surveyfill.flows.runner import runner, without_analytics
+from surveyfill.io_faults import explained
+from surveyfill.schemas.yaml_text import read_yaml
+
+_DEMO_FOLDER = Path("surveyfill-demo")
+_SPECS_AT_ONCE = 8
+
+
+def run(options: Namespace, terminal: Terminal) -> int:
+    requests = [replace(request, data=options.data, day=options.date) for request in _requests(options)]
+    return _run_all(requests, options.direct, options.dask, terminal)
+
+
+def demo(options: Namespace, terminal: Terminal) -> int:
+    with explained(
+        _DEMO_FOLDER, "the demo's files cannot be written", "Run it in a folder that you can write to."
+    ):
+        _DEMO_FOLDER.mkdir(exist_ok=True)
+        for source in (files("surveyfill.data") / "nhanes").iterdir():
+            # A file that is there already may have been edited, and stays.
+            if not (_DEMO_FOLDER / source.name).exists():
+                (_DEMO_FOLDER / source.name).write_bytes(source.read_bytes())
+    spec = _DEMO_FOLDER / "nhanes.yaml"
+    status = _run_all([Request(spec, out=options.out, store=options.store)], options.direct, None, terminal)
+    terminal.note(f"Edit {spec}, then: surveyfill run {spec}{' --direct' if options.direct else ''}")
+    return status
+
+
+def serve(options: Namespace, terminal: Terminal) -> int:
+    if os.name != "posix":
+        raise SpecError.at(
+            "serve", "this needs Linux or macOS", "Use a work pool, with deployments/prefect.yaml."
+        )
+    without_analytics()
+    from surveyfill.flows import serving
+
+    serving.serve(_requests(options), options.cron, options.host, options.port, options.dask, terminal.say)
+    return 0
+
+
+def _requests(options: Namespace) -> list[Request]:
+    out, parent = (options.out, "out") if len(options.specs) == 1 else (None, options.out or "out")
+    overrides = _overrides(options.set)
+    return [
+        Request(spec, out=out, parent=parent, store=options.store, overrides=overrides)
+        for spec in options.specs
+    ]
+
+
+def _run_all(requests: Sequence[Request], direct: bool, dask: str | None, terminal: Terminal) -> int:
+    """A spec that fails does not keep the others from running. On a cluster they run side by side."""
+    writers: dict[str, str] = {}
+    terminal.side_by_side = bool(dask) and len(requests) > 1
+    with runner(direct, dask, terminal) as run_job:
+
+        def run_one(request: Request) -> int:
+            try:
+                with prepared(request, terminal.note) as job:
+                    out, run_id = job.manifest.out, job.manifest.run_id
+                    if writers.setdefault(out, run_id) != run_id:
+                        raise SpecError.at(
+                            str(request.spec),
+                            f"another spec writes to {out} too",
+                            "Give each its own `name`.",
+                        )
+                    terminal.note(f"{job.spec.name}: run {run_id}")
+                    terminal.published(job.store, run_job(job))
+            except SurveyfillError as error:
+                return terminal.failed(error)
+            return 0
+
+        if not terminal.side_by_side:
+            return max([run_one(request) for request in requests])
+        with ThreadPoolExecutor(_SPECS_AT_ONCE) as threads:
+            return max(threads.map(run_one, requests))
+
+
+def _overrides(settings: Sequence[str]) -> dict[str, Any]:
+    overrides = {}
+    for setting in settings:
+        key, equals, value = setting.partition("=")
+        if not equals or not key:
+            raise SpecError.at(f"--set {setting}", "this is not KEY=VALUE", "Write it as in --set seed=7.")
+        overrides[key.strip()] = read_yaml(value, f"--set {key}")[0]
+    return overrides

@@ -1,0 +1,98 @@
+"""The runs that a store holds, and those that are at work in it."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from filelock import Timeout
+from pydantic import ValidationError
+
+from surveyfill.errors import ResourceError, SpecError, listed
+from surveyfill.store.records import FORMAT_VERSION, Manifest
+from surveyfill.store.store import Store
+
+# Held by `gc` while it works, and for a moment by each run as it starts.
+GATEWAY = "gateway"
+
+
+@dataclass(frozen=True)
+class History:
+    store: Store
+
+    def ids(self) -> list[str]:
+        """Newest first: an id begins with its run's time."""
+        return sorted((path.stem for path in (self.store.root / "runs").glob("*.json")), reverse=True)
+
+    def path(self, run_id: str) -> Path:
+        return self.store.root / "runs" / f"{run_id}.json"
+
+    def save(self, manifest: Manifest) -> Path:
+        return self.store.write_text(f"runs/{manifest.run_id}.json", manifest.model_dump_json(indent=1))
+
+    def read(self, run_id: str) -> Manifest:
+        # Asked first, since a run that ends saves its manifest before it lets go of its lock.
+        at_work = self._is_at_work(run_id)
+        try:
+            with self.store.explained():
+                manifest = Manifest.model_validate_json(self.path(run_id).read_bytes())
+        except ValidationError:
+            remedy = (
+                "Restore it from a backup or from the run's manifest.json, or delete it to forget the run."
+            )
+            raise self.store.error(f"runs/{run_id}.json is damaged", remedy) from None
+        if manifest.run_id != run_id:
+            raise self.store.error(
+                f"runs/{run_id}.json is of run {manifest.run_id}", "Restore it from a backup."
+            )
+        if manifest.format_version > FORMAT_VERSION:
+            raise self.store.error(
+                f"run {run_id} has format {manifest.format_version}", "Upgrade surveyfill."
+            )
+        stopped = manifest.status == "running" and not at_work
+        return manifest.model_copy(update={"status": "interrupted"}) if stopped else manifest
+
+    def readable(self) -> Iterator[Manifest]:
+        for run_id in self.ids():
+            with suppress(ResourceError):
+                yield self.read(run_id)
+
+    def find(self, reference: str) -> Manifest:
+        """By its id, a unique prefix of one, or `latest`."""
+        ids = self.ids()
+        found = ids[:1] if reference == "latest" else [each for each in ids if each.startswith(reference)]
+        if len(found) != 1:
+            cause = f"this could be any of {listed(found)}" if found else f"{self.store.root} has no such run"
+            raise SpecError.at(reference, cause, "`surveyfill runs` lists their ids.")
+        return self.read(found[0])
+
+    def before(self, run: Manifest) -> Iterator[Manifest]:
+        """The earlier runs of the same name, newest first."""
+        return (each for each in self.readable() if each.name == run.name and each.run_id < run.run_id)
+
+    @contextmanager
+    def working(self, run_id: str) -> Iterator[None]:
+        """Keeps `gc` from freeing what a run has made or is about to use."""
+        with self.store.explained(), self.store.lock(GATEWAY):
+            lock = self.store.lock(f"{run_id}.run")
+            lock.acquire()
+        try:
+            yield
+        finally:
+            lock.release()
+            with suppress(OSError):
+                Path(lock.lock_file).unlink()
+
+    def at_work(self) -> list[str]:
+        return [
+            path.stem for path in (self.store.root / "locks").glob("*.run") if self._is_at_work(path.stem)
+        ]
+
+    def _is_at_work(self, run_id: str) -> bool:
+        if not (self.store.root / "locks" / f"{run_id}.run").exists():
+            return False
+        try:
+            with self.store.lock(f"{run_id}.run").acquire(timeout=0):
+                return False
+        except (Timeout, OSError):
+            return True
