@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any, TypeVar
 
 from prefect import flow, get_run_logger, task
 from prefect.cache_policies import NO_CACHE
 from prefect.client.schemas.objects import State
 from prefect.states import Completed
-from prefect.utilities.annotations import quote
 
 from surveyfill.errors import GateError, ResourceError, SurveyfillError, listed
 from surveyfill.flows.cluster import error_of, perform_there
@@ -77,6 +77,11 @@ class _Logged(Progress):
         self.progress.finished(run, stage)
 
 
+def _call(action: Callable[[], Done]) -> Done:
+    """Prefect and Dask take dataclasses among a task's parameters apart, and leave a function whole."""
+    return action()
+
+
 class _AsTasks(Executor):
     def __init__(self, progress: Progress, screen: Screen, dask: str | None) -> None:
         super().__init__(progress)
@@ -99,11 +104,11 @@ class _AsTasks(Executor):
 
         with DaskTaskRunner(address=self.dask) as workers:
             tasks = [
-                task(perform_there, name=work.name, task_run_name=work.name, **_TASK_OPTIONS)
+                task(_call, name=work.name, task_run_name=work.name, **_TASK_OPTIONS)
                 for work in works
             ]
             futures = [
-                workers.submit(each, {"work": quote(work)}) for each, work in zip(tasks, works, strict=True)
+                workers.submit(each, {"action": partial(perform_there, work)}) for each, work in zip(tasks, works, strict=True)
             ]
             results: list[Done] = []
             for work, future in zip(works, futures, strict=True):

@@ -82,10 +82,11 @@ def test_a_cluster_gives_the_same_results_also_when_a_worker_is_killed(project):
 
         def busy_with_a_block(dask_scheduler):
             tasks = [task for task in dask_scheduler.tasks.values() if task.processing_on]
-            return {task.processing_on.name for task in tasks if len(tasks) > 1 and "block" in str(task.key)}
+            return {task.processing_on.name for task in tasks if len(tasks) > 1}
 
         arguments = ["run", "spec.yaml", "bad.yaml", "--dask", address, "--store", "b", "--out", "flow"]
         with background(folder / "run.log", installed("surveyfill"), *arguments) as run:
+            run.wait_for("spec:  replicate")
             until(lambda: "second" in client.run_on_scheduler(busy_with_a_block))
             workers["second"].process.kill()
             assert run.process.wait(300) == 2
