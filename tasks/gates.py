@@ -71,7 +71,7 @@ def _failed_edits(evidence: Evidence) -> Measured:
         units &= data.filled(set(fails.moves_with))
         if units.any():
             count = counted(int(units.sum()), "unit")
-            evidence.inputs.warn(f"With their imputed values, {count} fail the edit `{edit.name}`.")
+            evidence.inputs.warn(f"With imputed values, the edit `{edit.name}` fails for {count}.")
         if units.any() and edit.action == "stop":
             failing |= units
             rules.append(edit.name)

@@ -1,0 +1,34 @@
+import datetime
+import json
+import os
+
+import surveyfill
+from support import mean
+
+
+def spec(path):
+    return {"data": {"path": path}, "estimates": [mean("y")]}
+
+
+def test_a_glob_takes_the_newest_file_and_an_unchanged_one_is_cached(project):
+    (project.folder / "in [1]").mkdir()
+    for name, y, age in [("b.csv", 1, 100), ("a.csv", 2, 200), (".being-copied.csv", 3, 300)]:
+        os.utime(project.write(f"in [1]/{name}", {"y": [y, y]}), (age, age))
+    path = project.write("in [1]/spec.yaml", json.dumps(spec("*.csv")))
+    first = project.run(None, path)
+    assert first.row()["estimate"] == 2 and first.manifest["spec"]["data"]["path"].endswith("a.csv")
+    assert project.run(None, path).recomputed == ["publish"]
+    project.write("in [1]/0.csv", {"y": [4, 4]})
+    assert project.run(None, path).row()["estimate"] == 4
+
+
+def test_a_path_may_hold_the_date(project):
+    project.write("wave-2026-03.csv", {"y": [3, 3]})
+    monthly = spec("wave-{date:%Y-%m}.csv")
+    assert project.run(None, monthly, flags=["--date", "2026-03-09"]).row()["estimate"] == 3
+    assert surveyfill.run(monthly, date=datetime.date(2026, 3, 1), direct=True).estimates["estimate"][0] == 3
+    assert "wave-2026-04.csv" in project.error(None, monthly, flags=["--date", "2026-04-06"])
+
+
+def test_a_glob_that_matches_nothing(project):
+    assert "no file matches" in project.error(None, spec("waves/*.csv"))
