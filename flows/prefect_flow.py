@@ -103,12 +103,10 @@ class _AsTasks(Executor):
         from prefect_dask import DaskTaskRunner
 
         with DaskTaskRunner(address=self.dask) as workers:
-            tasks = [
-                task(_call, name=work.name, task_run_name=work.name, **_TASK_OPTIONS)
-                for work in works
-            ]
+            tasks = [task(_call, name=work.name, task_run_name=work.name, **_TASK_OPTIONS) for work in works]
             futures = [
-                workers.submit(each, {"action": partial(perform_there, work)}) for each, work in zip(tasks, works, strict=True)
+                workers.submit(each, {"action": partial(perform_there, work)})
+                for each, work in zip(tasks, works, strict=True)
             ]
             results: list[Done] = []
             for work, future in zip(works, futures, strict=True):

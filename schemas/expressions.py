@@ -9,8 +9,8 @@ from typing import Any
 import polars as pl
 
 from surveyfill.errors import SpecError
+from surveyfill.schemas.arithmetic import TimeAgainstNumber, made_safe
 
-COMPARISONS = frozenset({"Eq", "NotEq", "Lt", "LtEq", "Gt", "GtEq"})
 _QUOTED = re.compile(r"""('(?:[^']|'')*'|"(?:[^"]|"")*")""")
 _DECIMAL = re.compile(r"(?<![\w.])(\d+\.\d*|\.\d+)(?![\w.])")
 _FORBIDDEN = re.compile(
@@ -62,22 +62,41 @@ def operation(expression: pl.Expr) -> tuple[str, list[pl.Expr]]:
             return name, expression.meta.pop()[::-1]
         case {"Function": {"function": {"Boolean": "Not"}}}:
             return "Not", expression.meta.pop()
+        case {"Function": {"function": "Abs"}}:
+            return "Abs", expression.meta.pop()
+        case {"Ternary": _}:
+            condition, otherwise, then = expression.meta.pop()
+            return "Case", [condition, then, otherwise]
         case {"Cast": {"dtype": {"Literal": "Boolean"}}}:
             return operation(expression.meta.pop()[0])
     return "", []
 
 
 def evaluate(expression: pl.Expr, frame: pl.DataFrame, place: str) -> pl.Series:
-    """One value for each row. A division by zero, or the like, gives a blank."""
+    """One value for each row. A division by zero gives a blank, and a span of time is in days."""
+    types = tuple((name, frame.schema[name]) for name in inputs(expression))
     try:
+        if not expression.meta.is_column():
+            *parts, expression = made_safe(expression.meta.serialize(format="json"), types)
+            for part in parts:
+                frame = frame.with_columns(part)
         values = frame.with_columns(expression.alias("\0value")).get_column("\0value")
+    except TimeAgainstNumber:
+        raise SpecError.at(
+            place,
+            "a date, or the time between two, is compared with a number or with text",
+            "Write a date as DATE '2026-01-31'. A difference of dates that has its own name under `derive` "
+            "is a number of days.",
+        ) from None
     except pl.exceptions.PolarsError as error:
-        types = ", ".join(f"{name} is {kind_of(frame.schema[name])}" for name in inputs(expression))
+        kinds = ", ".join(f"{name} is {kind_of(dtype)}" for name, dtype in types)
         raise SpecError.at(
             place,
             f"the expression cannot be computed: {_first_line(error)}",
-            f"Put text in 'single quotes' and numbers in none, or declare the types in `columns` ({types}).",
+            f"Put text in 'single quotes' and numbers in none, or declare the types in `columns` ({kinds}).",
         ) from None
+    if values.dtype == pl.Duration:
+        return values.dt.total_seconds() / 86_400
     if values.dtype.is_integer():
         return values.cast(pl.Int64)
     if values.dtype.is_numeric():

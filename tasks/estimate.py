@@ -8,6 +8,7 @@ import polars as pl
 
 from surveyfill import limits
 from surveyfill.errors import ignore
+from surveyfill.estimation.cautions import require_reported_follow_ups
 from surveyfill.estimation.completed import Completed
 from surveyfill.estimation.estimate import draft, more_variance
 from surveyfill.estimation.response_variance import Response
@@ -55,6 +56,8 @@ def estimate_block(inputs: Inputs, block: int) -> pl.DataFrame:
     )
     for step in data.imputations:
         step.report_empty_pools()
+    if block == 0:
+        require_reported_follow_ups(data.full_sample)
     response = None
     if inputs.design.rate.any() and block == 0:
         sample = inputs.to_weigh(inputs.fills, ignore)

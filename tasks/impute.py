@@ -1,7 +1,10 @@
 """Fill the gaps: first what the weighting needs, then the rest with the final weights."""
 
+import numpy as np
+import polars as pl
+
 from surveyfill.errors import counted, ignore, prefixed
-from surveyfill.grouping import Floats
+from surveyfill.grouping import Floats, Ints
 from surveyfill.imputation.fills import Fills
 from surveyfill.imputation.methods import fill
 from surveyfill.replication.weights import Weights
@@ -42,6 +45,12 @@ def impute(inputs: Inputs) -> Tables:
                 f"{counted(moved, 'recipient')} of {', '.join(step.variables)} took "
                 "donors from a collapsed cell. The report lists the cells."
             )
+        for later in sorted(later for later in steps.filling(step.cells) if later > index):
+            if (
+                not steps.options[later].fractional
+                and np.isin(pools.recipient, _lacking(inputs, later)).any()
+            ):
+                warn(f"its cells have blanks that step {later} fills later. Move that step before it.")
 
     for index in sorted(early):
         run(index, design.weight)
@@ -52,6 +61,11 @@ def impute(inputs: Inputs) -> Tables:
         if index not in early:
             run(index, design.weight if index in on_base else final)
     return dict(out)
+
+
+def _lacking(inputs: Inputs, index: int) -> Ints:
+    blank = pl.any_horizontal(pl.col(inputs.spec.impute[index].variables).is_null())
+    return tables.ints(inputs.reported.select(blank).to_series().arg_true())
 
 
 def needs(spec: Spec, weighting_variables: set[str]) -> Needs:

@@ -125,7 +125,8 @@ def _fractional(spec: Spec, variables: Variables, mentions: _Mentions) -> Iterat
             continue
         for step in steps:
             if step.fractional and step.variables[0] in sources:
-                cause = f"`{step.method}` gives a unit several values of {name}, and one is needed here"
+                cause = f"`{step.method}` gives a unit several values of {step.variables[0]}, "
+                cause += f"and {name} needs one"
                 yield Fault(
                     place, cause, f"Impute {step.variables[0]} with `hot_deck`, or use another variable."
                 )

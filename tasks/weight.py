@@ -20,6 +20,13 @@ def weight(inputs: Inputs) -> Tables:
             f"No weighting step adjusts for the {counted(int((~design.responded).sum()), 'nonrespondent')}, "
             "so estimates describe respondents alone and totals are too low."
         )
+    for index in sorted(inputs.steps.filling(inputs.weighting_variables)):
+        if count := len(inputs.fills[index].pools.recipient):
+            inputs.warn(
+                f"The weighting uses {', '.join(inputs.fills[index].variables)}, imputed for "
+                f"{counted(count, 'unit')}. The replicate weights take those values as reported, so "
+                "standard errors are approximate."
+            )
     sample = inputs.to_weigh(inputs.fills, inputs.warn)
     steps = list(
         enumerate(

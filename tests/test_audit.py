@@ -3,13 +3,17 @@ import shutil
 
 import polars as pl
 import pytest
+from support import ROOT, SURVEY, mean, step, survey
 
 import surveyfill
-from support import ROOT, SURVEY, mean, step, survey
 from surveyfill.estimation import results
 
 SPEC = SURVEY | {
-    "impute": [step("income", "fractional", ["age"]), step("rent", "hot_deck", ["sex"]), step("tenure", "fefi")],
+    "impute": [
+        step("income", "fractional", ["age"]),
+        step("rent", "hot_deck", ["sex"]),
+        step("tenure", "fefi"),
+    ],
     "estimates": [mean("income", by="sex"), mean("rent")],
 }
 
@@ -21,7 +25,10 @@ def first(project):
 
 
 def stored(project, result, name):
-    files = [*result.manifest["inputs"], *(file for stage in result.manifest["stages"] for file in stage["outputs"])]
+    files = [
+        *result.manifest["inputs"],
+        *(file for stage in result.manifest["stages"] for file in stage["outputs"]),
+    ]
     return project.folder / ".surveyfill" / next(file["path"] for file in files if file["name"] == name)
 
 
@@ -67,7 +74,9 @@ def test_verify_finds_a_change_to_any_file_of_the_run(project, first):
     for path in objects:
         content = path.read_bytes()
         path.write_bytes(content[:-1] + bytes([content[-1] ^ 1]))
-        assert {found["path"].split("/")[-1] for found in project.json("verify", "latest", status=1)["mismatches"]} == {path.name}
+        assert {
+            found["path"].split("/")[-1] for found in project.json("verify", "latest", status=1)["mismatches"]
+        } == {path.name}
         path.write_bytes(content)
     objects[0].unlink()
     manifest = project.folder / f".surveyfill/runs/{first.run_id}.json"
@@ -79,13 +88,14 @@ def test_verify_finds_a_change_to_any_file_of_the_run(project, first):
 def test_rerun_needs_only_the_store_and_mends_it(project, first):
     for name in ("data.csv", "margins.csv", "spec.yaml"):
         (project.folder / name).unlink()
-    shutil.rmtree(first.out)
+    data = stored(project, first, "data")
     stored(project, first, "fills").write_bytes(b"junk")
+    shutil.rmtree(first.out)
     status, printed = project.call("rerun", "latest", "--direct")
     assert status == 0 and "identical" in printed and "cached" not in printed
     assert project.call("verify", "latest")[0] == 0
     assert len(project.json("runs")) == 1 and not first.out.exists()
-    stored(project, first, "data").write_bytes(b"junk")
+    data.write_bytes(b"junk")
     assert project.call("rerun", "latest", "--direct")[0] == 2
 
 
@@ -96,7 +106,9 @@ def test_rerun_under_other_versions_says_what_moved(project, first, monkeypatch)
         return exact(draft.with_columns(pl.col("estimate") + pl.col("variance").sqrt() / 4), more)
 
     monkeypatch.setattr("surveyfill.tasks.estimate.results", moved)
-    monkeypatch.setattr("surveyfill.flows.job.version_of", lambda name: "99" if name == "numpy" else version(name))
+    monkeypatch.setattr(
+        "surveyfill.flows.job.version_of", lambda name: "99" if name == "numpy" else version(name)
+    )
     found = project.json("rerun", "latest", "--direct", status=1)
     assert [(change["key"], change["after"]) for change in found["versions"]] == [("numpy", "99")]
     assert found["artifacts"] == ["estimates", "estimates.csv"]
@@ -107,9 +119,13 @@ def test_rerun_under_other_versions_says_what_moved(project, first, monkeypatch)
 
 def test_diff(project):
     before = project.run({"y": [1, 3], "g": ["a", "a"]}, {"estimates": [mean("y"), mean("y", name="old")]})
-    project.run({"y": [4, 6], "g": ["a", "a"]}, {"seed": 2, "estimates": [mean("y"), mean("y", name="new", by="g")]})
+    project.run(
+        {"y": [4, 6], "g": ["a", "a"]}, {"seed": 2, "estimates": [mean("y"), mean("y", name="new", by="g")]}
+    )
     found = project.json("diff", before.run_id, "latest")
-    assert [change["key"] for change in found["inputs"]] == ["data"] and found["code"] == found["versions"] == []
+    assert [change["key"] for change in found["inputs"]] == ["data"] and found["code"] == found[
+        "versions"
+    ] == []
     assert {"key": "seed", "before": 0, "after": 2} in found["spec"]
     rows = [(row["name"], row["state"], row["change_in_se"]) for row in found["estimates"]]
     assert rows == [("mean_y", "moved", 3), ("new", "added", None), ("old", "removed", None)]
@@ -139,8 +155,19 @@ TOLD = {
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
-        (["a", "pay"], ["pay was reported as 10", "base weight was 1.", "multiplied it by 2.", "final weight is 2."]),
-        (["c", "pay"], ["9000 in the file", "failed the edit “cap” (`pay < 1000`)", "(g = y) had fewer than 2 donors", "the whole sample"]),
+        (
+            ["a", "pay"],
+            ["pay was reported as 10", "base weight was 1.", "multiplied it by 2.", "final weight is 2."],
+        ),
+        (
+            ["c", "pay"],
+            [
+                "9000 in the file",
+                "failed the edit “cap” (`pay < 1000`)",
+                "(g = y) had fewer than 2 donors",
+                "the whole sample",
+            ],
+        ),
         (["d", "pay"], ["a missing code", "all of the 2 donors in the cell g = x", "weighted mean 17.5"]),
         (["e"], ["5 in the file", "applies only where `works = 1`", "kind was reported as “u”"]),
         (["f", "kind"], ["is a nonrespondent", "Nothing is imputed", "no final weight"]),
@@ -191,9 +218,17 @@ def test_a_store_of_format_1_opens_whole(project):
     for run in (failed, gated, good):
         assert [project.call(command, run["run_id"])[0] for command in ("verify", "show")] == [0, 0]
     run = surveyfill.open_run(good["run_id"])
-    assert run.estimates["estimate"][0] == pytest.approx(8.48333, abs=5e-6) and run.microdata["id"].n_unique() == 10
-    assert "y was not reported. It was imputed fractionally" in project.json("explain", run.run_id, 2)["variables"]["y"]
-    assert "gates.max_cv" in [change["key"] for change in project.json("diff", run.run_id, gated["run_id"])["spec"]]
+    assert (
+        run.estimates["estimate"][0] == pytest.approx(8.48333, abs=5e-6)
+        and run.microdata["id"].n_unique() == 10
+    )
+    assert (
+        "y was not reported. It was imputed fractionally"
+        in project.json("explain", run.run_id, 2)["variables"]["y"]
+    )
+    assert "gates.max_cv" in [
+        change["key"] for change in project.json("diff", run.run_id, gated["run_id"])["spec"]
+    ]
     again = json.loads(project.call("rerun", run.run_id, "--direct", "--json")[1].splitlines()[0])
     assert {row["state"] for row in again["estimates"]} == {"same"}
     project.json("gc")

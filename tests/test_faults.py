@@ -12,8 +12,8 @@ import sys
 import numpy as np
 import polars as pl
 import pytest
-
 from support import SURVEY, installed, mean, step, survey
+
 from surveyfill.flows import patience
 from surveyfill.flows.pipeline import STAGE_NAMES
 from surveyfill.flows.work import Work
@@ -45,7 +45,10 @@ class Office:
     def recover(self):
         """The stages that the next run computes. Its estimates are those of a run on an empty store."""
         result = self.project.json(*RUN)
-        assert result["estimates"] == self.project.json(*RUN[:3], "--store", "new", "--out", "fresh")["estimates"]
+        assert (
+            result["estimates"]
+            == self.project.json(*RUN[:3], "--store", "new", "--out", "fresh")["estimates"]
+        )
         assert not list(self.project.folder.glob(".out.*"))
         return [stage["name"] for stage in result["stages"] if not stage["cached"]]
 
@@ -57,8 +60,12 @@ def office(project, monkeypatch):
 
 
 def in_a_process(prelude, *arguments):
-    script = f"import os, resource, signal, sys\n{prelude}\nfrom surveyfill.cli.main import main\nsys.exit(main())"
-    return subprocess.run([sys.executable, "-c", script, *arguments], capture_output=True, text=True, timeout=300)
+    script = (
+        f"import os, resource, signal, sys\n{prelude}\nfrom surveyfill.cli.main import main\nsys.exit(main())"
+    )
+    return subprocess.run(
+        [sys.executable, "-c", script, *arguments], capture_output=True, text=True, timeout=300
+    )
 
 
 KILL_WHILE_WRITING = """
@@ -71,7 +78,16 @@ def dying(self, name, suffix, write):
     return add(self, name, suffix, half if name == {!r} else write)
 Store.add = dying
 """
-LAST_OUTPUTS = ["decoded", "edits", "cell_collapses", "parameters", "merges", "coefficients", "estimates", "microdata.parquet"]
+LAST_OUTPUTS = [
+    "decoded",
+    "edits",
+    "cell_collapses",
+    "parameters",
+    "merges",
+    "coefficients",
+    "estimates",
+    "microdata.parquet",
+]
 
 
 @pytest.mark.parametrize("stage", range(len(STAGE_NAMES)), ids=STAGE_NAMES)
@@ -84,7 +100,9 @@ def test_sigkill_at_every_stage(office, stage):
 
 
 def test_sigkill_as_the_output_folder_is_swapped(office):
-    prelude = "from surveyfill.files import out_folder\nout_folder._exchange = lambda *_: os.kill(os.getpid(), 9)"
+    prelude = (
+        "from surveyfill.files import out_folder\nout_folder._exchange = lambda *_: os.kill(os.getpid(), 9)"
+    )
     assert in_a_process(prelude, *RUN).returncode == -signal.SIGKILL
     office.assert_unharmed()
     assert office.recover() == ["publish"]
@@ -139,7 +157,9 @@ def test_gc_during_a_run(office, monkeypatch):
 
     monkeypatch.setattr(Work, "perform", interrupted)
     assert office.project.call(*RUN)[0] == 0
-    assert [(status, "is running" in printed, state) for status, printed, state in seen] == [(2, True, "running")] * 7
+    assert [(status, "is running" in printed, state) for status, printed, state in seen] == [
+        (2, True, "running")
+    ] * 7
     assert [office.project.call("verify", run)[0] for run in (office.good, "latest")] == [0, 0]
 
 
@@ -163,7 +183,10 @@ def test_an_input_that_changes_while_it_is_read(office, monkeypatch, changes, st
 
 
 def test_a_passing_fault_is_retried_and_a_fault_in_the_data_is_not(office, monkeypatch):
-    read, faults = pl.read_parquet, [OSError(errno.EIO, "Input/output error"), OSError("Stale file handle (os error 116)")]
+    read, faults = (
+        pl.read_parquet,
+        [OSError(errno.EIO, "Input/output error"), OSError("Stale file handle (os error 116)")],
+    )
 
     def flaky(*arguments, **options):
         if faults:
@@ -193,15 +216,25 @@ UNITS = np.arange(4000)
 GAPS = {"a": [*range(3999), None], "b": [*range(3999), None]}
 PAST_A_LIMIT = {
     "1,000,000 bytes": ({"y": [1, 2]}, "#" * 1_000_001),
-    "100,000 nodes": ({"y": [1, 2]}, "a0: &a0 [x]\n" + "".join(f"a{i + 1}: &a{i + 1} [{f'*a{i}, ' * 9}]\n" for i in range(12))),
+    "100,000 nodes": (
+        {"y": [1, 2]},
+        "a0: &a0 [x]\n" + "".join(f"a{i + 1}: &a{i + 1} [{f'*a{i}, ' * 9}]\n" for i in range(12)),
+    ),
     "20,000 columns": (",".join(f"c{i}" for i in range(20_001)) + "\n" + "1," * 20_000 + "1\n", ""),
     "5000": ({"y": [1, 2]}, "replicates: {max: 5001}"),
-    "over 1,000,000 rows": ({"a": UNITS, "b": UNITS % 999}, "estimates: [{statistic: proportion, variable: b, by: a}]"),
+    "over 1,000,000 rows": (
+        {"a": UNITS, "b": UNITS % 999},
+        "estimates: [{statistic: proportion, variable: b, by: a}]",
+    ),
     "have over 1,000,000 rows": (
         GAPS,
-        "impute: [{variables: a, method: fefi}, {variables: b, method: fefi}]\nestimates: [{statistic: total, by: [a, b]}]",
+        "impute: [{variables: a, method: fefi}, {variables: b, method: fefi}]\n"
+        "estimates: [{statistic: total, by: [a, b]}]",
     ),
-    "over 50 for each respondent": (GAPS, "impute: [{variables: a, method: fefi}, {variables: b, method: fefi}]"),
+    "over 50 for each respondent": (
+        GAPS,
+        "impute: [{variables: a, method: fefi}, {variables: b, method: fefi}]",
+    ),
 }
 
 

@@ -1,12 +1,16 @@
 import json
 
 import pytest
-
-import surveyfill
 from support import mean, step
 
+import surveyfill
+
 DATA = {"w": [1, 1, 2, 4, 2], "r": [1, 1, 1, 1, 0], "y": [1, 2, 3, None, None], "x": [1, 2, 3, 4, 5]}
-SPEC = {"design": {"weight": "w", "respondent": "r = 1"}, "impute": [step("y", "fefi")], "estimates": [mean("y")]}
+SPEC = {
+    "design": {"weight": "w", "respondent": "r = 1"},
+    "impute": [step("y", "fefi")],
+    "estimates": [mean("y")],
+}
 
 
 def attempt(project, data, spec):
@@ -44,7 +48,14 @@ def test_max_change_is_against_the_last_good_run_of_the_name(project):
         # The standard error is 1.
         return attempt(project, {"y": [shift - 1, shift + 1]}, spec | keys)[0]
 
-    assert [status(0), status(2.5), status(2.5), status(100, name="other"), status(1.9), status(3.8)] == [0, 3, 3, 0, 0, 0]
+    assert [status(0), status(2.5), status(2.5), status(100, name="other"), status(1.9), status(3.8)] == [
+        0,
+        3,
+        3,
+        0,
+        0,
+        0,
+    ]
     assert project.json("show", "latest")["gates"][-1]["value"] == pytest.approx(1.9)
 
 
@@ -68,4 +79,6 @@ def test_imputed_values_that_break_a_stop_rule_fail_by_default(project, method):
 
 def test_the_api_raises_a_gate_error(project):
     with pytest.raises(surveyfill.GateError, match="min_response_rate"):
-        surveyfill.run(SPEC | {"gates": {"min_response_rate": 1}}, project.write("data.csv", DATA), direct=True)
+        surveyfill.run(
+            SPEC | {"gates": {"min_response_rate": 1}}, project.write("data.csv", DATA), direct=True
+        )

@@ -265,3 +265,66 @@ def test_fractional_invariants(tmp_path_factory, y, donors, seed):
     ]
     for column in ("estimate", "se"):
         assert run.estimates[column][0] == pytest.approx(run.estimates[column][1], rel=1e-7, abs=1e-7)
+
+
+@pytest.mark.parametrize("fpc", [None, "f"])
+@pytest.mark.parametrize("method", METHODS)
+def test_a_value_imputed_within_an_imputed_cell_inherits_its_variance(project, method, fpc):
+    """y and z are copies of a band of x and are blank with it, so all three must have one standard error."""
+    rng = np.random.default_rng(3)
+    x = [None if rng.random() < 0.4 else value for value in rng.random(120)]
+    copy = [None if value is None else int(value > 0.5) for value in x]
+    spec = {
+        "derive": {"high": "x > 0.5"},
+        "design": {"psu": "p", "fpc": fpc},
+        "impute": [step("x", "hot_deck"), step("y", "hot_deck", ["high"]), step("z", method, ["y"])],
+        "estimates": [mean(name) for name in ("high", "y", "z")],
+    }
+    errors = project.run(
+        {"x": x, "y": copy, "z": copy, "p": np.arange(120) % 12, "f": [1] * 120}, spec
+    ).estimates["se"]
+    assert errors.to_list() == pytest.approx([errors[0]] * 3) and errors[0] > 0.01
+
+
+def test_not_applicable_is_a_cell_of_its_own(project):
+    data = {"works": [1] * 3 + [0] * 3, "job": ["a"] * 3 + [None] * 3, "y": [50, 60, 70, 10, 10, None]}
+    spec = {
+        "columns": {"job": {"applies_when": "works = 1"}},
+        "impute": [step("y", "fefi", ["job"], min_donors=2)],
+    }
+    assert imputed(project.run(data, spec))["y"].to_list() == [10]
+
+
+def test_an_imputed_gate_does_not_open_a_question_under_a_blank(project):
+    data = {"g": [1, 1, None], "f": [1, 1, None], "y": [3, 4, None]}
+    columns = {"f": {"applies_when": "g = 1"}, "y": {"applies_when": "f = 1"}}
+    result = project.run(data, {"columns": columns, "impute": [step("g", "hot_deck"), step("y", "hot_deck")]})
+    assert result.microdata["y_flag"][2] == "missing"
+
+
+def test_two_gates_never_set_a_reported_follow_up_aside(project):
+    data = {"a": [1, 0, 0, *[None] * 8], "b": [0, 1, 0, *[None] * 8], "y": [1, 1, None, *[1] * 8]}
+
+    def spec(condition, first):
+        impute = [step("a", first), step("b", "fefi")]
+        return {
+            "columns": {"y": {"applies_when": condition}},
+            "impute": impute,
+            "estimates": [{"statistic": "total", "variable": "y"}],
+        }
+
+    assert "Impute a with `hot_deck`" in project.error(data, spec("a = 1 OR b = 1", "fefi"))
+    assert project.run(data, spec("a = 1 OR b = 1", "hot_deck")).row()["estimate"] == pytest.approx(10)
+    assert project.run(data, spec("a = 1 AND b = 1", "fefi")).row()["estimate"] == pytest.approx(8)
+
+
+def test_what_blurs_a_relation_is_warned_of(project):
+    data = {"x": [0, 1, 0, 1, 0, None], "y": [0, 1, 0, 1, None, None]}
+    joint = {"impute": [step(["x", "y"], "hot_deck")], "estimates": [mean("y", by="x")]}
+    assert "did not use x" in project.run(data, joint).warnings
+    assert (
+        "Move that step"
+        in project.run(data, {"impute": [step("y", "fefi", ["x"]), step("x", "hot_deck")]}).warnings
+    )
+    weighted = {"impute": [step("x", "hot_deck")], "weighting": [{"method": "classes", "cells": "x"}]}
+    assert "The weighting uses x, imputed for 1 unit" in project.run(data, weighted).warnings

@@ -62,7 +62,8 @@ def look_at_the_ui(address, run, folder):
             lambda route: route.continue_() if route.request.url.startswith(address) else route.abort(),
         )
         expect.set_options(timeout=60_000)
-        page.goto(f"{address}/runs")
+        page.goto(address)
+        page.get_by_role("link", name="Runs", exact=True).first.click(timeout=60_000)
         page.get_by_text(run["name"]).first.click(timeout=60_000)
         page.get_by_role("tab", name="Task Runs").click()
         expect(page.get_by_text("replicate", exact=True).first).to_be_visible()

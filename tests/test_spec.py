@@ -91,6 +91,11 @@ def test_expressions_use_a_units_own_values(project, sql, words):
         ("y * 0.5 IN (1, 7)", [False, True, False]),
         (" + ".join(["y"] * 200), [200, 400, 600]),
         ("(y > 1) + (a = 'No')", [1, 1, 2]),
+        ("(y = 1) + (a = 'No') - 1", [1, -1, 0]),
+        ("CASE WHEN y = 1 THEN 60000 ELSE 0 END * 60000", [3_600_000_000, 0, 0]),
+        ("y * 5000000000 * 5000000000 > 0", [True] * 3),
+        (" + ".join(["(y = 1)"] * 90) + " - 1", [89, -1, -1]),
+        ("CASE " + " ".join(f"WHEN y = {150 - i} THEN {i}" for i in range(150)) + " END", [149, 148, 147]),
         ("round(y / 3, 1)", [0.3, 0.7, 1]),
     ],
 )
@@ -135,3 +140,29 @@ def test_only_data_is_required_and_a_loaded_spec_runs(project):
     assert (spec["name"], spec["seed"], spec["replicates"]["method"]) == ("my-wave", 0, "jackknife")
     assert surveyfill.load_spec(spec) == spec
     assert surveyfill.run(spec, direct=True).estimates.is_empty()
+
+
+DATES = "a,b\n2020-01-01,2020-01-03\n2020-01-01,2020-01-05\n"
+DATED = {"columns": {"a": {"type": "date"}, "b": {"type": "date"}}}
+
+
+@pytest.mark.parametrize("sql", ["b > 2020-01-04", "b > '2020-01-04'", "b - a > 3", "b BETWEEN 1 AND 2"])
+def test_a_date_is_never_compared_with_a_number(project, sql):
+    assert "DATE '2026-01-31'" in project.error(DATES, DATED | {"derive": {"d": sql}})
+
+
+def test_dates_and_the_days_between_them(project):
+    derive = {"wait": "b - a", "long": "wait > 3", "late": "b > DATE '2020-01-04'"}
+    result = project.run(
+        DATES, DATED | {"derive": derive, "estimates": [{"statistic": "total", "by": "wait"}]}
+    )
+    assert result.microdata.select(*derive).rows() == [(2, False, False), (4, True, True)]
+    assert result.estimates["by_wait"].to_list() == ["2", "4"]
+    assert "05-01-20" in project.error(DATES + "05-01-20,\n", DATED)
+
+
+def test_a_column_of_lists_cannot_form_domains(project):
+    path = project.write("data.parquet", {"y": [[1], [2]]})
+    assert "cannot form groups" in project.error(
+        None, {"estimates": [{"statistic": "total", "by": "y"}]}, flags=["--data", path]
+    )

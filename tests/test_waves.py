@@ -2,8 +2,9 @@ import datetime
 import json
 import os
 
-import surveyfill
 from support import mean
+
+import surveyfill
 
 
 def spec(path):

@@ -7,6 +7,8 @@ import polars as pl
 from numpy.typing import NDArray
 from scipy import sparse
 
+from surveyfill.errors import SpecError
+
 Ints = NDArray[np.intp]
 Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]
@@ -36,6 +38,9 @@ def cross(*codes: Ints) -> tuple[Ints, Ints]:
 
 def encode(values: pl.Series, levels: pl.Series | None = None) -> tuple[Ints, pl.Series]:
     """Each value's position among the levels (by default the sorted values), or −1 for a blank."""
+    if values.dtype.is_nested() or values.dtype in (pl.Duration, pl.Binary, pl.Object):
+        cause = f"a column of type {values.dtype} cannot form groups"
+        raise SpecError.at(values.name, cause, "Use `derive` to make a number or a category of it.")
     if levels is None and values.dtype == pl.Int64 and len(values) and not values.has_nulls():
         whole = values.to_numpy()
         low = int(whole.min())

@@ -1,6 +1,6 @@
 """Variables that are computed from others: derivations, and the scope of `applies_when`."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from graphlib import CycleError, TopologicalSorter
 from typing import Self
@@ -121,6 +121,32 @@ class Variables:
                     compute(definition.expression, frame, definition.place).alias(name)
                 )
         return frame
+
+    def cells(self, frame: pl.DataFrame, names: Sequence[str]) -> pl.DataFrame:
+        """Cell variables from a resolved frame. Not applicable is a value of its own, and no blank."""
+        columns = []
+        for name in names:
+            column, scoped = frame[name], [each for each in self.origins(name) if scope_of(each) in frame]
+            if scoped:
+                outside = np.any([~applies(frame, each, if_undecided=True) for each in scoped], axis=0)
+                marker = pl.select(pl.when(pl.Series(outside)).then(pl.lit("(not applicable)"))).to_series()
+                column = labels(column).fill_null(marker)
+            columns.append(column)
+        return pl.DataFrame(columns) if columns else pl.DataFrame(height=frame.height)
+
+    def views(self, names: Iterable[str], of: frozenset[str]) -> frozenset[str]:
+        """The functions of the variables `of` alone, themselves included, that `names` see them through."""
+        own = of | {scope_of(name) for name in of}
+        found, waiting, seen = set(), list(names), set()
+        while waiting:
+            if (name := waiting.pop()) in seen or not (stored := self.stored([name])) & of:
+                continue
+            seen.add(name)
+            if name in of or stored <= own:
+                found.add(name)
+            else:
+                waiting += self.definitions[name].inputs
+        return frozenset(found)
 
     def declared(self, name: str, dtype: pl.DataType) -> pl.Series | None:
         """A category's declared levels, in their order and in the column's type."""

@@ -194,7 +194,7 @@ class _Story:
         on_base = index in self.inputs.steps.on_base_weights(self.inputs.weighting_variables)
         weights = f"in proportion to their {'base' if on_base else 'final'} weights"
         seen = self.inputs.steps.seen_by(index, self.inputs.reported, self.inputs.fills)
-        cell = describe_cell(seen.select(step.cells), self.unit)
+        cell = describe_cell(self.inputs.variables.cells(seen, step.cells), self.unit)
         if (number := int(pools.recipient_collapse[seat])) >= 0:
             collapse = self.inputs.table("collapses").filter(step=index).row(number, named=True)
             yield f"Its own cell ({cell}) had {collapse['reason']}, so a wider one was used."

@@ -46,8 +46,7 @@ def decode(raw: pl.Series, column: Column, from_text: bool) -> Decoded:
         case "number":
             values = _number(known)
         case "date":
-            is_text = known.dtype == pl.String
-            values = known.str.to_date("%Y-%m-%d", strict=False) if is_text else _date(known)
+            values = _date(known)
         case "text":
             values = known if known.dtype == pl.String else labels(known)
         case _:
@@ -100,6 +99,9 @@ def _integer(values: pl.Series) -> pl.Series:
 
 
 def _date(values: pl.Series) -> pl.Series:
+    if values.dtype == pl.String:
+        # Polars would read 05-01-20 as the year 5.
+        return blank_unless(values, values.str.contains(r"^\d{4}-")).str.to_date("%Y-%m-%d", strict=False)
     if values.dtype in (pl.Date, pl.Datetime):
         return values.dt.date()
     return pl.Series(dtype=pl.Date).extend_constant(None, len(values))

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
+from operator import add
 
 import numpy as np
 import polars as pl
@@ -10,12 +12,14 @@ from surveyfill.editing.removals import Removal
 from surveyfill.errors import DataError, Fault, SpecError, Warn, counted
 from surveyfill.grouping import Mask
 from surveyfill.replication.design import name_units
-from surveyfill.schemas.expressions import COMPARISONS, evaluate, holds, operation, parse
+from surveyfill.schemas.arithmetic import COMPARISONS
+from surveyfill.schemas.expressions import evaluate, holds, operation, parse
 from surveyfill.schemas.flags import Reason
 from surveyfill.schemas.variables import Edit
 from surveyfill.variables import Variables, applies
 
 _ROUNDING = 1e-9
+_OPPOSITES = {"Eq": "NotEq", "NotEq": "Eq", "Lt": "GtEq", "GtEq": "Lt", "Gt": "LtEq", "LtEq": "Gt"}
 
 
 @dataclass(frozen=True)
@@ -47,6 +51,7 @@ def apply_edits(
     removals, outcomes, faults = [], [], []
     for index, edit in enumerate(edits):
         place = f"edits.{index}"
+        holds(parse(edit.rule), frame.clear(), f"{place}.rule")
         passes = holds(_Tolerant(edit, frame.clear(), place).rule(), frame, f"{place}.rule")
         checked = responded & passes.is_not_null().to_numpy()
         if edit.condition:
@@ -91,26 +96,30 @@ class _Tolerant:
             )
         return rule
 
-    def _rewritten(self, expression: pl.Expr) -> pl.Expr:
+    def _rewritten(self, expression: pl.Expr, negated: bool = False) -> pl.Expr:
+        """NOT is moved in to the comparisons, so that the tolerance only ever lets more records pass."""
         operator, operands = operation(expression)
         if operator == "Not":
-            return ~self._rewritten(operands[0])
+            return self._rewritten(operands[0], not negated)
+        if operator == "Case":
+            branches = [self._rewritten(branch, negated) for branch in operands[1:]]
+            return pl.when(operands[0]).then(branches[0]).otherwise(branches[1])
         if operator in ("And", "Or"):
-            left, right = map(self._rewritten, operands)
-            return left & right if operator == "And" else left | right
+            left, right = (self._rewritten(operand, negated) for operand in operands)
+            return left & right if (operator == "And") != negated else left | right
         types = [evaluate(operand, self.empty, f"{self.place}.rule").dtype for operand in operands]
         if operator not in COMPARISONS or not all(dtype.is_numeric() for dtype in types):
-            return expression
-        self.comparisons += 1
+            return ~expression.cast(pl.Boolean) if negated else expression
+        operator = _OPPOSITES[operator] if negated else operator
+        self.comparisons += operator != "NotEq"
         left, right = operands
         # Whole numbers have no rounding, and a strict comparison is not made stricter.
-        rounding = (
-            0 if all(dtype.is_integer() for dtype in types) else _ROUNDING * (_size(left) + _size(right)) / 2
-        )
+        whole = all(dtype.is_integer() for dtype in types)
+        rounding = 0 if whole else _ROUNDING * (_size(left) + _size(right)) / 2
         slack, gap = self.edit.tolerance + rounding, left - right
         return {
             "Eq": gap.abs() <= slack,
-            "NotEq": gap.abs() > slack,
+            "NotEq": gap != 0,
             "LtEq": gap <= slack,
             "GtEq": gap >= -slack,
             "Lt": gap < self.edit.tolerance,
@@ -121,7 +130,7 @@ class _Tolerant:
 def _size(expression: pl.Expr) -> pl.Expr:
     """The scale that rounding is relative to: that of the parts, since a + b − c may be about 0."""
     operator, operands = operation(expression)
-    if operator in ("Plus", "Minus"):
-        return _size(operands[0]) + _size(operands[1])
+    if operator in ("Plus", "Minus", "Abs"):
+        return reduce(add, map(_size, operands))
     size = expression.cast(pl.Float64).abs()
     return pl.when(size.is_infinite()).then(0.0).otherwise(size)

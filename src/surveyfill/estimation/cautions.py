@@ -1,13 +1,16 @@
-"""Warnings about what an estimate leaves out or blurs."""
+"""What an estimate would leave out or blur: warnings, and one refusal."""
 
 import numpy as np
+import polars as pl
 
-from surveyfill.errors import Warn, counted, prefixed
+from surveyfill.errors import DataError, Warn, counted, prefixed
 from surveyfill.estimation.completed import Completed
+from surveyfill.estimation.terms import Terms
 from surveyfill.grouping import Mask
+from surveyfill.imputation.domains import Domains
 from surveyfill.schemas.expressions import holds, parse
 from surveyfill.schemas.methods import Estimate
-from surveyfill.variables import applies
+from surveyfill.variables import applies, scope_of
 
 
 def caution(options: Estimate, place: str, data: Completed, has_units: bool, warn: Warn) -> None:
@@ -46,12 +49,29 @@ def _left_out(options: Estimate, place: str, data: Completed) -> tuple[list[str]
 
 
 def _ignored_by_imputation(options: Estimate, data: Completed) -> list[str]:
-    """The `by` variables that a step which filled the measure neither matched on nor filled too."""
+    """The `by` variables that a step which filled the measure neither matched on nor filled along with it."""
     origins = data.variables.origins
     measured = {source for _, name in options.measures() for source in origins(name)}
-    known = [
-        {source for name in (*step.options.cells, *step.options.variables) for source in origins(name)}
-        for step in data.imputations
-        if step.fills.pools.count and measured.intersection(step.options.variables)
-    ]
+    known = []
+    for step in data.imputations:
+        if (filled := step.filled(measured)).any():
+            along = {name for name in step.options.variables if step.filled({name})[filled].all()}
+            known.append(along.union(*map(origins, step.options.cells)))
     return [name for name in options.by if not all(origins(name) & sources for sources in known)]
+
+
+def require_reported_follow_ups(data: Completed) -> None:
+    """Fractional gates are filled independently, so two can combine to deny a follow-up that was answered."""
+    for name in data.variables.scoped:
+        denied = Terms(data, "").factor(~pl.col(scope_of(name)))
+        gates = [step for step in data.moving([denied]) if step.options.fractional]
+        if gates and len(data.moving([denied])) > 1:
+            answered = data.frame[name].is_not_null().to_numpy() & ~data.filled({name})
+            pieces = data.pieces([denied], Domains(0, ""), data.respondents[answered[data.respondents]])
+            if any((piece.amount > 0).any() for piece in pieces):
+                gate = gates[0].options.variables[0]
+                raise DataError.at(
+                    f"columns.{name}.applies_when",
+                    f"some imputed answers to its gate questions would set a reported {name} aside",
+                    f"Impute {gate} with `hot_deck`, so that the later gate can be made to fit it.",
+                )

@@ -3,7 +3,8 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from itertools import chain
+from typing import Self, TypeVar
 
 import numpy as np
 import polars as pl
@@ -13,6 +14,7 @@ from surveyfill.grouping import Ints, Mask
 from surveyfill.imputation.deck import Deck, WholePool
 from surveyfill.imputation.domains import Domains
 from surveyfill.imputation.fills import Fills
+from surveyfill.imputation.followers import Follower
 from surveyfill.imputation.methods import METHODS
 from surveyfill.imputation.records import Factor, Records, Share, Shares
 from surveyfill.replication.weights import Weights
@@ -21,6 +23,7 @@ from surveyfill.variables import Variables
 
 # A product of factors.
 Term = Sequence[Factor]
+S = TypeVar("S", bound=Share)
 
 
 @dataclass(frozen=True)
@@ -109,30 +112,107 @@ class Completed:
         return filled
 
     def moving(self, term: Term) -> list[Imputation]:
-        names = {name for factor in term for name in factor.moves_with}
-        return [step for step in self.imputations if names.intersection(step.options.variables)]
+        """The steps that the term depends on: for its variables, or for the cells of one that it does."""
+        names, found = {name for factor in term for name in factor.moves_with}, []
+        for step in reversed(self.imputations):
+            if step.fills.pools.count and names.intersection(step.options.variables):
+                found.append(step)
+                names |= self.variables.stored(step.options.cells)
+        return found[::-1]
+
+    def followers(self, step: Imputation, term: Term) -> list[Follower]:
+        """The later steps through which this one's values reach the term, in their order."""
+        names, found, steps = set(step.options.variables), [], self.moving(term)
+        position = next((index for index, each in enumerate(steps) if each is step), len(steps))
+        for later in steps[position + 1 :]:
+            if names & self.variables.stored(later.options.cells):
+                names.update(later.options.variables)
+                found.append(self._follower(later))
+        return found
 
     def pieces(
-        self, term: Term, domains: Domains, units: Ints | None = None, instead: Share | None = None
+        self,
+        term: Term,
+        domains: Domains,
+        units: Ints | None = None,
+        instead: Share | None = None,
+        followers: Sequence[Follower] = (),
     ) -> Iterator[Records]:
         """Records whose weighted values add to the term's total, before any shift.
 
-        `instead` is one more share, which takes the place of its own step's.
+        `instead` and each follower take the place of their own step's share.
         """
         units = self.respondents if units is None else units
-        shares = [share for step in self.moving(term) for share in step.shares.spreads]
-        if instead:
-            shares = [*(share for share in shares if share.variables != instead.variables), instead]
-        frame = self.frame.select(sorted(_inputs(term)))
-        yield from _pieces(
-            Records.start(units, frame[units] if frame.width else frame, domains), term, shares
-        )
+        varying = {name for factor in term for name in factor.moves_with}
+        names = {name for factor in term for name in factor.names}.union(*(each.cells for each in followers))
+        replaced = [each.share.variables for each in followers] + ([instead.variables] if instead else [])
+        spreads = [share for step in self.moving(term) for share in step.shares.spreads]
+        shares = [
+            self._coarse(s, names) for s in spreads if s.variables & varying and s.variables not in replaced
+        ]
+        first = self._coarse(instead, names) if instead else None
+
+        frame = self.frame.select(sorted(self.variables.stored(names)))
+        records = Records.start(units, frame[units] if frame.width else frame, domains)
+        followers = [replace(each, share=self._coarse(each.share, names)) for each in followers]
+        chained = np.any([np.zeros(len(units), bool), *(f.share.recipient[units] for f in followers)], axis=0)
+        if not chained.all() and (first is None or first.variables & varying or not first.is_shift):
+            own = [first] if first and first.variables & varying else []
+            yield from _pieces(records.where(~chained), term, shares + own)
+        if chained.any():
+            for block in first.expand(records.where(chained)) if first else [records.where(chained)]:
+                yield from _followed(block, term, shares, followers)
 
     def shifts(self, term: Term, domains: Domains) -> Iterator[Records]:
         """What the single imputations add in the replicates, each with the others at their own values."""
         for step in self.moving(term):
             for shift in step.shares.shifts:
-                yield from self.pieces(term, domains, np.flatnonzero(shift.recipient), shift)
+                units = np.flatnonzero(shift.recipient)
+                yield from self.pieces(term, domains, units, shift, self.followers(step, term))
+
+    def _coarse(self, share: S, names: set[str]) -> S:
+        """A pool's share with as few distinct values as these variables can tell apart."""
+        views = self.variables.views(names, share.variables)
+        if not isinstance(share, WholePool) or not views or views >= share.variables:
+            return share
+        key = (id(share.deck.pools), views)
+        if key not in self._decks:
+            self._decks[key] = replace(share.deck, views=self.resolved.select(sorted(views)))
+        return replace(share, deck=self._decks[key])
+
+    def _follower(self, step: Imputation) -> Follower:
+        if id(step) not in self._followers:
+            responded = np.bincount(self.respondents, minlength=self.frame.height) > 0
+            given = (step.options, step.deck, step.weights.full, responded, self.resolved, self.variables)
+            self._followers[id(step)] = Follower.of(*given)
+        return self._followers[id(step)]
+
+    @cached_property
+    def _decks(self) -> dict[tuple[int, frozenset[str]], Deck]:
+        return {}
+
+    @cached_property
+    def _followers(self) -> dict[int, Follower]:
+        return {}
+
+
+def _followed(
+    records: Records, term: Term, shares: Sequence[Share], followers: Sequence[Follower]
+) -> Iterator[Records]:
+    """Seat the records in each follower's pools. One whose values a later one matches on is written out."""
+    if not followers:
+        yield from _pieces(records, term, shares)
+        return
+    follower, *later = followers
+    records, share = follower.seated(records), follower.share
+    if not any(share.variables & each.variables.stored(each.cells) for each in later):
+        used = any(share.variables & factor.moves_with for factor in term)
+        yield from _followed(records, term, [*shares, share] if used else shares, later)
+        return
+    inside = share.recipient[records.unit]
+    for block in chain([records.where(~inside)], share.expand(records.where(inside))):
+        if len(block):
+            yield from _followed(block, term, shares, later)
 
 
 def _inputs(term: Term) -> frozenset[str]:

@@ -7,7 +7,7 @@ makes. For an overall mean or total u = w e / p, so the sum is Σ f w² e² (1 �
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -21,6 +21,8 @@ from surveyfill.estimation.terms import Terms
 from surveyfill.grouping import Floats, Ints, divide, even_blocks, starts, sum_by
 from surveyfill.imputation.deck import WholePool
 from surveyfill.imputation.domains import Domains
+from surveyfill.imputation.followers import Follower
+from surveyfill.imputation.records import Records
 from surveyfill.replication.design import SampleDesign
 from surveyfill.weighting.chain import Step
 
@@ -82,15 +84,18 @@ class _Linearised:
     block: slice
     response: Response
 
+    @property
+    def factors(self) -> Term:
+        return [factor for term, _ in self.terms for factor in term]
+
     def variances(self) -> Floats:
         data, response = self.query.data.full_sample, self.response
-        own = self._scores(data.respondents)[0]
+        own = self._scores(data.respondents)
         calibrated = data.weights.base[:, None] * own
         naive = response.unit_variance(calibrated)
         direct, item = np.zeros_like(own), np.zeros(own.shape[1])
-        for step in data.moving([factor for term, _ in self.terms for factor in term]):
-            if step.fills.pools.count:
-                item += self._item_variance(step, own, direct if step.on_base_weights else calibrated)
+        for step in data.moving(self.factors):
+            item += self._item_variance(step, own, direct if step.on_base_weights else calibrated)
         return np.stack([item + response.unit_variance(calibrated, direct), naive])
 
     def _item_variance(self, step: Imputation, own: Floats, influence: Floats) -> Floats:
@@ -98,62 +103,88 @@ class _Linearised:
 
         The unit term holds the share 1 − chance of this variance already, since it squares the influence.
         """
-        pools, values = step.fills.pools, step.deck.values
-        final, drawing = self.query.data.full_sample.weights.base, step.weights.base
+        data, pools = self.query.data.full_sample, step.fills.pools
+        final, drawing = data.weights.base, step.weights.base
         scale = self.response.rate * self.response.chance
+        followers = data.followers(step, self.factors)
         whole = WholePool(step.deck, step.weights, step.deck.seats())
-        expected, through_value = self._scores(pools.recipient, whole)
+        through = np.zeros((len(pools.donor), own.shape[1]))
+        expected = self._scores(pools.recipient, whole, followers, through)
         variance = np.zeros(own.shape[1])
         if step.shares.shifts:
-            variance += (scale * final**2)[pools.recipient] @ (own - expected)[pools.recipient] ** 2
+            # A later step's own draw is that step's to count.
+            drawn = self._scores(pools.recipient, None, followers) if followers else own
+            variance += (scale * final**2)[pools.recipient] @ (drawn - expected)[pools.recipient] ** 2
 
-        held, through = whole.pool_weights[:, 0], through_value[values.of_donor]
+        held = whole.pool_weights[:, 0]
         share = (drawing[pools.donor] / held[pools.donor_pool])[:, None]
         donated = share * (through - sum_by(pools.donor_pool, pools.count, share * through)[pools.donor_pool])
         np.add.at(influence, pools.donor, donated)
-        owed = sum_by(pools.recipient_pool, pools.count, (drawing * self._need(step))[pools.recipient])
+        lacking = (drawing * self._need(step, followers))[pools.recipient]
+        owed = sum_by(pools.recipient_pool, pools.count, lacking)
+        # Had a donor left this blank, it would have left the later steps' blank as often as recipients do.
+        also = np.any([np.zeros(len(final), bool), *(each.share.recipient for each in followers)], axis=0)
+        together = divide(sum_by(pools.recipient_pool, pools.count, lacking * also[pools.recipient]), owed)
         for layer in _layers(pools.donor):
             donors, pool = pools.donor[layer], pools.donor_pool[layer]
             seats = np.full(len(final), -1)
             seats[donors] = pool
-            if_blank = self._scores(donors, WholePool(step.deck, step.weights, seats, overwrites=True))[0]
-            change = final[donors, None] * (own - if_blank)[donors] + donated[layer]
+            blank = WholePool(step.deck, step.weights, seats, overwrites=True)
+            gain = (own - self._scores(donors, blank))[donors]
+            if followers:
+                refilled = [each.overwriting(donors) for each in followers]
+                joint = self._scores(donors, None, refilled) - self._scores(donors, blank, refilled)
+                gain += together[pool, None] * (joint[donors] - gain)
+            change = final[donors, None] * gain + donated[layer]
             variance += (scale[donors] * (owed / (owed + held))[pool]) @ change**2
         return variance
 
-    def _need(self, step: Imputation) -> Floats:
+    def _need(self, step: Imputation, followers: Sequence[Follower]) -> Floats:
         """How far each unit lacks a value that matters: a follow-up counts only as its gate applies."""
         data = self.query.data.full_sample
-        used = {name for term, _ in self.terms for factor in term for name in factor.moves_with}
+        used = {name for factor in self.factors for name in factor.moves_with}
+        used.update(*(data.variables.stored(each.cells) for each in followers))
         applies = Terms(data, "").present(pl.col(step.options.variables[0]))
         need = np.zeros(data.frame.height)
         for piece in data.pieces([applies], Domains(0, ""), np.flatnonzero(step.filled(used))):
             np.add.at(need, piece.unit, piece.amount)
         return need
 
-    def _scores(self, units: Ints, instead: WholePool | None = None) -> tuple[Floats, Floats]:
-        """Each unit's linearised value; and the weighted total if all of `instead` took each value."""
+    def _scores(
+        self,
+        units: Ints,
+        instead: WholePool | None = None,
+        followers: Sequence[Follower] = (),
+        through: Floats | None = None,
+    ) -> Floats:
+        """Each unit's linearised value. Adds to `through` their total if all took each donor's value."""
         data, block = self.query.data.full_sample, self.block
-        width = block.stop - block.start
-        scores = np.zeros((data.frame.height, width))
-        by_value = np.zeros((len(instead.deck.values.pool) if instead else 0, width))
+        scores = np.zeros((data.frame.height, block.stop - block.start))
         for term, slopes in self.terms:
-            moves = instead and any(factor.moves_with & instead.variables for factor in term)
-            pieces = data.pieces(term, self.query.domains, units, instead if moves else None)
+            varying = frozenset().union(*(factor.moves_with for factor in term))
+            chain = followers if any(each.share.variables & varying for each in followers) else ()
+            pieces = data.pieces(term, self.query.domains, units, instead, chain)
             for piece, position in self.query.located(pieces):
                 inside = (position >= block.start) & (position < block.stop)
                 piece, position = piece.where(inside), position[inside]
-                column = position - block.start
-                np.add.at(scores, (piece.unit, column), piece.amount * slopes[position])
-                for own in (
-                    each for each in piece.multipliers if each.share is instead and each.mixture is not None
-                ):
-                    rest = piece.value * slopes[position] * data.weights.base[piece.unit]
-                    for other in (each for each in piece.multipliers if each is not own):
-                        rest = rest * other.table[other.row, 0]
-                    by_row = sparse.csr_array((rest, (own.row, column)), shape=(len(own.table), width))
-                    by_value += (own.mixture.T @ by_row).toarray()  # type: ignore[union-attr]
-        return scores, by_value
+                piece = replace(piece, value=piece.value * slopes[position])
+                np.add.at(scores, (piece.unit, position - block.start), piece.amount)
+                if instead and through is not None:
+                    _add_by_donor(
+                        through, piece, position - block.start, instead.variables, data.weights.base
+                    )
+        return scores
+
+
+def _add_by_donor(
+    through: Floats, piece: Records, column: Ints, step: frozenset[str], weights: Floats
+) -> None:
+    for own in piece.multipliers:
+        if own.mixture is not None and isinstance(own.share, WholePool) and own.share.variables == step:
+            rest = replace(piece, multipliers=tuple(each for each in piece.multipliers if each is not own))
+            shape = (len(own.table), through.shape[1])
+            by_row = sparse.csr_array((rest.amount * weights[piece.unit], (own.row, column)), shape=shape)
+            through += (own.mixture.T @ by_row).toarray()[own.share.deck.values.of_donor]
 
 
 def _layers(donor: Ints) -> Iterator[Ints]:

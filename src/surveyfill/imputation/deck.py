@@ -42,15 +42,19 @@ class Values:
 class Deck:
     reported: pl.DataFrame  # the step's variables, for every unit
     pools: Pools
+    # If the variables matter only through these columns, donors who agree on them count as one value.
+    views: pl.DataFrame | None = None
 
     @cached_property
     def values(self) -> Values:
-        given = self.reported[self.pools.donor]
-        value, example = cross(self.pools.donor_pool, *row_codes(given))
+        seen = self.reported if self.views is None else self.views
+        value, example = cross(self.pools.donor_pool, *row_codes(seen[self.pools.donor]))
         pool = self.pools.donor_pool[example]
         shape = (len(example), self.reported.height)
         donors = sparse.csr_array((np.ones(len(value)), (value, self.pools.donor)), shape=shape)
-        return Values(value, pool, given[example], starts(np.bincount(pool)), donors)
+        return Values(
+            value, pool, self.reported[self.pools.donor[example]], starts(np.bincount(pool)), donors
+        )
 
     def seats(self, kept: Mask | None = None) -> Ints:
         """Each unit's pool if it is a recipient (and, of these, one that is kept), else −1."""
@@ -90,9 +94,10 @@ class WholePool:
 
     def expand(self, records: Records) -> Iterator[Records]:
         values = self.deck.values
-        records = self._emptied(records.take(np.argsort(self.pool[records.unit], kind="stable")))
-        for block in blocks(self.widths(records.unit) * self.weights.columns, scale=4):
-            owner, value = members(values.bounds, self.pool[records.unit[block]])
+        records = self._emptied(records.take(np.argsort(self._seats(records), kind="stable")))
+        seats = self._seats(records)
+        for block in blocks(np.diff(values.bounds)[seats] * self.weights.columns, scale=4):
+            owner, value = members(values.bounds, seats[block])
             row, used = compact(value)
             shape = (len(used), len(values.pool))
             mixture = sparse.csr_array((np.ones(len(used)), used, np.arange(len(used) + 1)), shape=shape)
@@ -103,8 +108,8 @@ class WholePool:
         """Evaluate the factors once for each profile (a pool and the other inputs) and value."""
         values = self.deck.values
         own = self._emptied(records.keeping(frozenset().union(*(factor.inputs for factor in factors))))
-        profile, example = cross(self.pool[records.unit], *row_codes(own.frame))
-        pool = self.pool[records.unit[example]]
+        profile, example = cross(self._seats(records), *row_codes(own.frame))
+        pool = self._seats(records)[example]
         order, bounds = np.argsort(profile, kind="stable"), starts(np.bincount(profile))
         widths = np.diff(values.bounds)[pool]
         splits = any(factor.slot is not None for factor in factors)
@@ -127,6 +132,9 @@ class WholePool:
                 out = records.take(inside[part][index])
                 out = replace(out, domain=out.domains.merge(out.domain, row_domain[rows]))
                 yield out.times(Multiplier(rows, table, self, mixture))
+
+    def _seats(self, records: Records) -> Ints:
+        return records.seats[self.variables] if self.variables in records.seats else self.pool[records.unit]
 
     def _emptied(self, records: Records) -> Records:
         """Blank the values that donors are to give."""

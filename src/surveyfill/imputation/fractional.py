@@ -105,6 +105,8 @@ def shares(deck: Deck, draws: Draws, weights: Weights, warn: Warn) -> Shares:
 class Selected:
     """The drawn donors, whose fractions are adjusted again in each replicate (equation 19)."""
 
+    is_shift = False
+
     def __init__(self, whole: WholePool, draws: Draws, warn: Warn) -> None:
         deck, self.weights = whole.deck, whole.weights
         self.column = deck.reported.to_series()

@@ -60,14 +60,14 @@ def form_pools(
     another: the replicate that deletes their PSU would leave that recipient no donor. The whole
     sample serves whoever is left.
     """
-    ancestry = _ancestry(cells)
+    levels = ancestry(cells)
     none = np.zeros(0, np.intp)
     parts, collapses, count = [(none, none, none, none)], [], 0
     collapse = np.full(cells.height, -1)
     for match in matches:
         depth_used = np.full(len(match.recipients), -1)
-        for depth in reversed(range(len(ancestry))):
-            cell = ancestry[depth]
+        for depth in reversed(range(len(levels))):
+            cell = levels[depth]
             waiting = np.flatnonzero(depth_used < 0)
             if not len(waiting):
                 break
@@ -85,7 +85,7 @@ def form_pools(
         if moved.any():
             group, found = _collapses(
                 cells,
-                ancestry[-1],
+                levels[-1],
                 Match(match.recipients[moved], match.donors),
                 depth_used[moved],
                 min_donors,
@@ -104,15 +104,15 @@ def form_pools(
     ), collapses
 
 
-def _ancestry(cells: pl.DataFrame) -> list[Ints]:
+def ancestry(cells: pl.DataFrame) -> list[Ints]:
     """Every unit's cell by the first 0, 1, … variables. Cell 0 holds the units with a blank."""
-    ancestry = [np.ones(cells.height, np.intp)]
+    found = [np.ones(cells.height, np.intp)]
     for column in cells:
         code, levels = encode(column)
-        known = (ancestry[-1] > 0) & (code >= 0)
-        keys = np.where(known, ancestry[-1] * len(levels) + code, 0)
-        ancestry.append(compact(keys)[0] + int(known.all()))
-    return ancestry
+        known = (found[-1] > 0) & (code >= 0)
+        keys = np.where(known, found[-1] * len(levels) + code, 0)
+        found.append(compact(keys)[0] + int(known.all()))
+    return found
 
 
 def _serves(cell: Ints, donors: Ints, recipients: Ints, psu: Ints, min_donors: int) -> Mask:

@@ -4,8 +4,8 @@ An estimator asks for the total of a product of factors, by domain. Each imputat
 for its own recipients, and turns their records into others whose weights differ by replicate.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Protocol, Self
 
 import numpy as np
@@ -24,6 +24,7 @@ class Factor:
     inputs: frozenset[str]
     moves_with: frozenset[str]  # the inputs whose imputed value matters
     slot: int | None = None
+    names: frozenset[str] = frozenset()  # the variables that it reads, which are computed from `inputs`
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,8 @@ class Records:
     domain: Ints
     domains: Domains
     multipliers: tuple[Multiplier, ...] = ()
+    # For a step's variables: each record's pool, where that is not simply its unit's.
+    seats: Mapping[frozenset[str], Ints] = field(default_factory=dict)
 
     @classmethod
     def start(cls, unit: Ints, frame: pl.DataFrame, domains: Domains) -> Self:
@@ -59,7 +62,13 @@ class Records:
         multipliers = tuple(replace(each, row=each.row[index]) for each in self.multipliers)
         frame = self.frame[index] if self.frame.width else self.frame
         return type(self)(
-            self.unit[index], frame, self.value[index], self.domain[index], self.domains, multipliers
+            self.unit[index],
+            frame,
+            self.value[index],
+            self.domain[index],
+            self.domains,
+            multipliers,
+            {names: pool[index] for names, pool in self.seats.items()},
         )
 
     def where(self, kept: Mask) -> Self:
@@ -105,6 +114,10 @@ class Share(Protocol):
     @property
     def recipient(self) -> Mask:
         """For every unit."""
+
+    @property
+    def is_shift(self) -> bool:
+        """Whether its fractions add to 0, and not to 1."""
 
     def widths(self, units: Ints) -> Ints:
         """How many values each of these recipients has."""

@@ -13,7 +13,7 @@ from surveyfill.imputation.pools import Collapse, Pools, form_pools
 from surveyfill.imputation.roles import follow_ups, matches
 from surveyfill.replication.design import SampleDesign, name_units
 from surveyfill.schemas.methods import DonorStep
-from surveyfill.variables import Variables, scope_of
+from surveyfill.variables import Variables, applies, scope_of
 
 
 @dataclass(frozen=True)
@@ -68,9 +68,7 @@ class Steps:
     ) -> tuple[Pools, list[Collapse]]:
         step = self.options[index]
         frame = self.seen_by(index, reported, fills)
-        open_gate = np.zeros(frame.height, bool)
-        for gate in self.filling([scope_of(step.variables[0])]):
-            open_gate[fills[gate].pools.recipient] = True
+        open_gate = self._open_gate(step.variables[0], reported, fills)
         found = matches(step.variables, frame, self.variables, design.responded, weighted, open_gate)
         for match in found:
             if not len(match.donors):
@@ -81,5 +79,14 @@ class Steps:
                     "A donor needs a weight above 0, a reported value, and one that fits the recipient's "
                     "follow-up answers. Check the column's `missing` codes and `applies_when`.",
                 )
-        cells = frame.select(step.cells) if step.cells else pl.DataFrame(height=frame.height)
-        return form_pools(cells, found, design.psu, step.min_donors)
+        return form_pools(self.variables.cells(frame, step.cells), found, design.psu, step.min_donors)
+
+    def _open_gate(self, name: str, reported: pl.DataFrame, fills: Mapping[int, Fills]) -> Mask:
+        """The units for whom imputed answers, and no blank that stays, decide whether a variable applies."""
+        opened, filled = np.zeros(reported.height, bool), reported
+        for gate in self.filling([scope_of(name)]):
+            opened[fills[gate].pools.recipient] = True
+            filled = fills[gate].complete(filled)
+        for gate in self.variables.stored([scope_of(name)]) if opened.any() else ():
+            opened &= filled[gate].is_not_null().to_numpy() | ~applies(reported, gate, if_undecided=True)
+        return opened
