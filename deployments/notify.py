@@ -1,6 +1,6 @@
 """Have Prefect call a webhook whenever a surveyfill run fails or crashes: python notify.py URL.
 
-The body is {"text": …}, which Slack, Teams and Mattermost accept.
+The body is {"text": …}, the form of a Slack webhook.
 """
 
 import sys

@@ -4,7 +4,6 @@ Polars adds truth values as unsigned 32-bit numbers, lets integers wrap around, 
 with a number by its count of days. This works on an expression's tree, once its inputs' types are known.
 """
 
-import io
 import json
 from functools import lru_cache
 from typing import Any
@@ -31,7 +30,7 @@ def made_safe(tree: str, types: tuple[tuple[str, pl.DataType], ...]) -> tuple[pl
 
 
 def _expression(node: Any) -> pl.Expr:
-    return pl.Expr.deserialize(io.StringIO(json.dumps(node)), format="json")
+    return pl.Expr.deserialize(json.dumps(node).encode(), format="json")
 
 
 class _Rewriter:

@@ -10,6 +10,9 @@ import httpx
 import psutil
 from support import installed
 
+# Planted in the data, and then looked for in all that Prefect keeps.
+MARKER = "zq7marker"
+
 
 def until(condition, seconds=180):
     """The condition's first true value. The limit only keeps a broken test from hanging."""

@@ -44,6 +44,13 @@ def command(*arguments, **options):
     )
 
 
+def hashes(out):
+    """Of all that the stages made, but for the report, which holds the run's id."""
+    stages = json.loads((out / "manifest.json").read_text())["stages"]
+    files = {file["name"]: file["sha256"] for stage in stages for file in stage["outputs"]}
+    return files | {"report.html": None}
+
+
 @dataclass
 class Result:
     out: Path

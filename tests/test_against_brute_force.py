@@ -178,3 +178,33 @@ def test_the_size_of_blocks_changes_nothing(project, monkeypatch, method):
     for column in ("estimate", "se", "se_naive", "deff"):
         assert cut.estimates[column].to_list() == pytest.approx(whole.estimates[column].to_list(), rel=1e-9)
     assert cut.weights() == pytest.approx(whole.weights(), rel=1e-9, abs=1e-12)
+
+
+@pytest.mark.parametrize("method", ["hot_deck", "fefi"])
+def test_a_follow_up_of_a_continuous_gate(project, method):
+    frame, margins = survey(size=7)
+    # So that no reported rent restricts its gate, and rent's donors are those that brute force takes.
+    frame = frame.with_columns(rent=pl.when(pl.col("income") > 150).then("rent"))
+    impute = [step(name, method, [cell]) for name, cell in CELLS.items()]
+    spec = SURVEY | {"weighting": [], "columns": {"rent": {"applies_when": "income > 150"}}}
+    result = project.run(frame, spec | {"impute": impute, "estimates": [mean("rent")]}, margins)
+    drawn = result.microdata.unique("id", keep="first", maintain_order=True)
+    if method == "hot_deck":
+        # The microdata hide a rent that was drawn and does not apply; the store has it.
+        fills = next(file for file in result.manifest["stages"][3]["outputs"] if file["name"] == "fills")
+        rents = pl.read_parquet(project.folder / ".surveyfill" / fills["path"]).filter(variable="rent")
+        latent = dict(zip(rents["unit"] + 1, rents["value"].cast(pl.Float64), strict=True))
+        drawn = drawn.with_columns(rent=pl.col("id").replace_strict(latent, default=0.0))
+    weights = project.run(frame, spec).weights()
+    total = brute_force(frame.filter(responded=1), drawn, weights, weights, dict.fromkeys(CELLS, method))
+    values = mean_of(lambda u: u["rent"], lambda u: u["income"] > 150)(total)
+    assert result.row()["estimate"] == pytest.approx(values[0], rel=1e-9)
+    assert result.row()["se"] == pytest.approx(result.standard_error(values), rel=1e-9)
+
+
+def test_the_size_of_the_blocks_of_replicates_changes_nothing(project, monkeypatch):
+    frame, margins, spec, whole = run(project, {"income": "fractional", "rent": "hot_deck", "tenure": "fefi"})
+    monkeypatch.setattr("surveyfill.tasks.estimate.REPLICATES_IN_A_BLOCK", 5)
+    cut = project.run(frame, spec, margins, flags=["--store", "other"])
+    for column in ("estimate", "se", "se_naive", "ci_low"):
+        assert cut.estimates[column].to_list() == pytest.approx(whole.estimates[column].to_list(), rel=1e-9)

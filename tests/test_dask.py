@@ -6,26 +6,15 @@ from contextlib import ExitStack
 
 import distributed
 import polars as pl
-from processes import background, files_with, until
-from support import SURVEY, command, installed, mean, step, survey
+from processes import MARKER, background, files_with, until
+from support import SURVEY, command, hashes, installed, mean, step, survey
 
-MARKER = "zq7marker"
 # 1,000 replicates, which is four blocks.
 SPEC = SURVEY | {
     "impute": [step("income", "fractional", ["age"]), step("rent", "hot_deck", ["sex"])],
     "estimates": [mean("income", by="rooms"), mean("rent", by="tenure")],
     "outputs": {"microdata": False},
 }
-
-
-def hashes(out):
-    stages = json.loads((out / "manifest.json").read_text())["stages"]
-    return {
-        file["name"]: file["sha256"]
-        for stage in stages
-        for file in stage["outputs"]
-        if file["name"] != "report.html"
-    }
 
 
 def test_a_cluster_gives_the_same_results_also_when_a_worker_is_killed(project):

@@ -35,6 +35,15 @@ def test_every_command_and_flag_is_described():
     ] == []
 
 
+def test_the_readmes_audit_commands_run(project):
+    project.call("demo", "--direct")
+    lines = re.findall(
+        r"^surveyfill (explain|rerun) (.*?) +#", (ROOT / "README.md").read_text(), re.MULTILINE
+    )
+    flags = {"explain": [], "rerun": ["--direct"]}
+    assert [project.call(name, *words.split(), *flags[name])[0] for name, words in lines] == [0, 0]
+
+
 def test_links_lead_to_files():
     for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):

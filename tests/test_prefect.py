@@ -4,11 +4,10 @@ import socket
 import sqlite3
 from contextlib import closing
 
+from processes import MARKER, files_with
 from support import command, mean
 
 from surveyfill.flows.pipeline import STAGE_NAMES
-
-MARKER = "zq7marker"
 
 
 def test_runs_on_the_embedded_server(project):
@@ -36,11 +35,7 @@ def test_runs_on_the_embedded_server(project):
     assert tasks[0] == [(name, "Completed") for name in STAGE_NAMES]
     assert tasks[1] == [(name, "Completed" if name == "publish" else "Cached") for name in STAGE_NAMES]
     assert tasks[2] == [("validate", "Failed")]
-    assert not [
-        path
-        for path in (project.folder / "prefect").rglob("*")
-        if path.is_file() and MARKER.encode() in path.read_bytes()
-    ]
+    assert not files_with(project.folder / "prefect", MARKER)
 
 
 def test_a_server_that_is_down_is_named_with_the_way_round(project):

@@ -15,10 +15,9 @@ import httpx
 import polars as pl
 import pytest
 from playwright.sync_api import expect, sync_playwright
-from processes import background, ended_runs, files_with, query, serving, until
+from processes import MARKER, background, ended_runs, files_with, query, serving, until
 from support import ROOT, SURVEY, command, installed, mean, step, survey
 
-MARKER = "zq7marker"
 LINK = "[x](nowhere)<b>"
 SPEC = SURVEY | {
     "name": "Labour force",

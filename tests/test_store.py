@@ -1,10 +1,9 @@
 import hashlib
-import json
 import os
 import stat
 
 import pytest
-from support import SURVEY, command, mean, step, survey
+from support import SURVEY, command, hashes, mean, step, survey
 
 from surveyfill.flows.pipeline import STAGE_NAMES
 from surveyfill.store import fingerprints
@@ -21,19 +20,10 @@ def first(project):
     return project.run(frame, SPEC, margins)
 
 
-def hashes(manifest):
-    return {
-        out["name"]: out["sha256"]
-        for stage in manifest["stages"]
-        for out in stage["outputs"]
-        if out["name"] != "report.html"
-    }
-
-
 def test_a_second_run_comes_from_the_cache(project, first):
     second = project.run(None, SPEC)
     assert (first.recomputed, second.recomputed) == (list(STAGE_NAMES), ["publish"])
-    assert hashes(first.manifest) == hashes(second.manifest) and first.warnings == second.warnings != ""
+    assert hashes(first.out) == hashes(second.out) and first.warnings == second.warnings != ""
 
 
 def test_the_manifest_names_every_stored_file_by_its_hash(project, first):
@@ -116,7 +106,7 @@ def test_a_damaged_artifact_is_made_again(project, first, harm):
     harm(project.folder / ".surveyfill" / first.manifest["stages"][0]["outputs"][0]["path"])
     second = project.run(None, SPEC)
     assert second.recomputed == ["validate", "publish"] and "damaged" in second.warnings
-    assert hashes(second.manifest) == hashes(first.manifest)
+    assert hashes(second.out) == hashes(first.out)
 
 
 def test_results_do_not_depend_on_the_number_of_threads(project):
@@ -127,10 +117,7 @@ def test_results_do_not_depend_on_the_number_of_threads(project):
         "run", "spec.yaml", "--direct", "--store", "single", "--out", "alone", env=os.environ | threads
     )
     assert done.returncode == 0, done.stderr
-    first, second = (
-        json.loads((project.folder / out / "manifest.json").read_text()) for out in ("out1", "alone")
-    )
-    assert hashes(first) == hashes(second)
+    assert hashes(project.folder / "out1") == hashes(project.folder / "alone")
 
 
 def test_a_newer_store_and_a_foreign_folder_are_refused(project, first):

@@ -79,6 +79,10 @@ def listed(items: Sequence[object], most: int = 5, total: int | None = None) -> 
     return ", ".join(shown) + (f" and {more:,} more" if more > 0 else "")
 
 
+def with_and(items: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
+
+
 def suggest(word: str, choices: Iterable[str]) -> str:
     """A remedy for a name that is not among the choices."""
     folded = {choice.lower(): choice for choice in choices}

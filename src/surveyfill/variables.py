@@ -148,6 +148,21 @@ class Variables:
                 waiting += self.definitions[name].inputs
         return frozenset(found)
 
+    def context(self, frame: pl.DataFrame, names: Iterable[str], of: frozenset[str]) -> pl.DataFrame:
+        """All else that `names` depend on, beside the variables `of`, computed as far as it can be."""
+        found, waiting, seen = set(), list(names), set()
+        while waiting:
+            if (name := waiting.pop()) not in seen:
+                seen.add(name)
+                if not self.stored([name]) & of:
+                    found.add(name)
+                elif name in self.definitions:
+                    waiting += self.definitions[name].inputs
+                    # A variable with a scope is defined by its own stored value.
+                    found.update({name} & set(self.scoped) - of)
+        free = [name for name in found if not self.stored([name]) & of]
+        return self.resolve(frame, free).select(sorted(found))
+
     def declared(self, name: str, dtype: pl.DataType) -> pl.Series | None:
         """A category's declared levels, in their order and in the column's type."""
         if name not in self.levels:

@@ -1,6 +1,6 @@
 """One unit's story, in sentences for an auditor."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any
@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from surveyfill.audit.run import stored_table
-from surveyfill.errors import SpecError, counted, ignore, listed, suggest
+from surveyfill.errors import SpecError, counted, ignore, listed, suggest, with_and
 from surveyfill.files.margins import read_margins
 from surveyfill.files.reading import Source
 from surveyfill.grouping import Floats, Ints
@@ -68,10 +68,6 @@ def _shown(value: Any) -> str:
     return f"“{value}”" if isinstance(value, str) else label(value)
 
 
-def _and(items: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
-
-
 @dataclass(frozen=True)
 class _Story:
     inputs: Inputs
@@ -113,9 +109,11 @@ class _Story:
             margins = self.inputs.margins.get(f"weighting.{index}.margins")
             if margins is None:
                 names = [name for _, name in step.mentions()]
-                what = "The adjustment for nonresponse" + (f", in classes of {_and(names)}," if names else "")
+                what = "The adjustment for nonresponse" + (
+                    f", in classes of {with_and(names)}," if names else ""
+                )
             else:
-                what = f"Raking to the margins of {_and(list(dict.fromkeys(margins['variable'])))}"
+                what = f"Raking to the margins of {with_and(list(dict.fromkeys(margins['variable'])))}"
             sentences.append(f"{what} multiplied it by {factor:.6g}.")
             weight *= factor
         return " ".join([*sentences, f"Its final weight is {weight:,.8g}."])
@@ -155,7 +153,7 @@ class _Story:
     def _derived(self, name: str) -> Iterator[str]:
         rule, value = self.inputs.spec.derive[name], self.completed[name][self.unit]
         how = (
-            f"by cutting {rule.cut} at {_and([label(edge) for edge in rule.breaks])}"
+            f"by cutting {rule.cut} at {with_and([label(edge) for edge in rule.breaks])}"
             if isinstance(rule, Cut)
             else f"as `{rule}`"
         )
@@ -214,7 +212,7 @@ class _Story:
             ]
             yield (
                 f"It was imputed fractionally, with {len(drawn)} values drawn systematically from "
-                f"{pool}, {weights}: {_and(given)}. The fractions were adjusted so that the cell's "
+                f"{pool}, {weights}: {with_and(given)}. The fractions were adjusted so that the cell's "
                 "imputed values have its donors' mean."
             )
         else:

@@ -46,7 +46,9 @@ class Terms:
             frame = variables.resolve(frame, names) if names else pl.DataFrame(height=1)
             return evaluate(expression, frame, self.place)
 
-        return Factor(compute, stored, stored & self.data.imputed - {ignoring}, slot, frozenset(names))
+        return Factor(
+            compute, stored, stored & self.data.imputed - {ignoring}, slot, frozenset(names), variables
+        )
 
     def conditions(self, expression: pl.Expr) -> Term:
         operator, operands = operation(expression)

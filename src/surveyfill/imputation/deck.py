@@ -16,6 +16,7 @@ from surveyfill.grouping import (
     compact,
     cross,
     divide,
+    encode,
     even_blocks,
     members,
     row_codes,
@@ -108,7 +109,9 @@ class WholePool:
         """Evaluate the factors once for each profile (a pool and the other inputs) and value."""
         values = self.deck.values
         own = self._emptied(records.keeping(frozenset().union(*(factor.inputs for factor in factors))))
-        profile, example = cross(self._seats(records), *row_codes(own.frame))
+        seen = [own.frame[name] for name in sorted(self.variables) if name in own.frame]
+        seen += [column for factor in factors for column in factor.context(own.frame, self.variables)]
+        profile, example = cross(self._seats(records), *(encode(column)[0] + 1 for column in seen))
         pool = self._seats(records)[example]
         order, bounds = np.argsort(profile, kind="stable"), starts(np.bincount(profile))
         widths = np.diff(values.bounds)[pool]

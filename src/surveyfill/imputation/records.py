@@ -14,6 +14,7 @@ from scipy import sparse
 
 from surveyfill.grouping import Floats, Ints, Mask
 from surveyfill.imputation.domains import Domains
+from surveyfill.variables import Variables
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,11 @@ class Factor:
     moves_with: frozenset[str]  # the inputs whose imputed value matters
     slot: int | None = None
     names: frozenset[str] = frozenset()  # the variables that it reads, which are computed from `inputs`
+    variables: Variables | None = None  # their definitions
+
+    def context(self, frame: pl.DataFrame, varying: frozenset[str]) -> list[pl.Series]:
+        """Columns such that records which agree on them, and on `varying`, have the same factor."""
+        return self.variables.context(frame, self.names, varying).get_columns() if self.variables else []
 
 
 @dataclass(frozen=True)
