@@ -5,7 +5,7 @@ from contextlib import suppress
 from functools import partial
 from typing import Any, TypeVar
 
-from prefect import flow, get_run_logger, task
+from prefect import Flow, Task, get_run_logger
 from prefect.cache_policies import NO_CACHE
 from prefect.client.schemas.objects import State
 from prefect.states import Completed
@@ -26,8 +26,6 @@ FLOW_OPTIONS: dict[str, Any] = {
     "log_prints": False,
     "retries": 0,
 }
-# The store is the cache: Prefect's key would hold the run's id and ignore imported code.
-_TASK_OPTIONS: dict[str, Any] = {"cache_policy": NO_CACHE, "persist_result": False, "retries": 0}
 
 
 class RunFailed(Exception):
@@ -77,6 +75,13 @@ class _Logged(Progress):
         self.progress.finished(run, stage)
 
 
+def _task(name: str, function: Callable[..., Any]) -> Task[..., Any]:
+    # The store is the cache: Prefect's key would hold the run's id and ignore imported code.
+    return Task(
+        function, name=name, task_run_name=name, cache_policy=NO_CACHE, persist_result=False, retries=0
+    )
+
+
 def _call(action: Callable[[], Done]) -> Done:
     """Prefect and Dask take dataclasses among a task's parameters apart, and leave a function whole."""
     return action()
@@ -94,7 +99,7 @@ class _AsTasks(Executor):
             results.append(self.screen.call(lambda: Executor.here(self, name, action)))
             return Completed(name="Cached" if cached else "Completed")
 
-        task(stage, name=name, task_run_name=name, **_TASK_OPTIONS)()
+        _task(name, stage)()
         return results[0]
 
     def anywhere(self, works: Sequence[Work]) -> list[Done]:
@@ -103,7 +108,7 @@ class _AsTasks(Executor):
         from prefect_dask import DaskTaskRunner
 
         with DaskTaskRunner(address=self.dask) as workers:
-            tasks = [task(_call, name=work.name, task_run_name=work.name, **_TASK_OPTIONS) for work in works]
+            tasks = [_task(work.name, _call) for work in works]
             futures = [
                 workers.submit(each, {"action": partial(perform_there, work)})
                 for each, work in zip(tasks, works, strict=True)
@@ -146,7 +151,7 @@ def run_as_flow(job: Job, progress: Progress, dask: str | None) -> Manifest:
     _waiting[run_id] = lambda: runs.append(run_tasks(job, progress, dask, screen))
     try:
         with suppress(RunFailed):
-            flow(_survey, flow_run_name=run_name(job), **FLOW_OPTIONS)(run_id)
+            Flow(_survey, flow_run_name=run_name(job), **FLOW_OPTIONS)(run_id)
     finally:
         del _waiting[run_id]
     if screen.error:

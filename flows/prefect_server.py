@@ -33,7 +33,7 @@ class Server:
 
     def selected(self) -> AbstractContextManager[Any]:
         """Make it the server of this thread's flows."""
-        password = {"api.auth_string": self.password} if self.password else {}
+        password: dict[Any, str] = {"api.auth_string": self.password} if self.password else {}
         return temporary_settings({"api.url": self.url, **password})
 
     def require_answer(self, remedy: str = _DIRECT) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 import polars as pl
 
 from surveyfill.audit.run import stored_table
-from surveyfill.errors import listed
+from surveyfill.errors import listed, with_and
 from surveyfill.estimation.movement import movement
 from surveyfill.store.fingerprints import flattened
 from surveyfill.store.records import Basis, Manifest
@@ -45,11 +45,9 @@ def why(before: Basis, after: Basis) -> str:
     causes += [_INPUTS.get(change.key, "the margins") for change in changes(before.inputs, after.inputs)]
     causes += [f"the version of {change.key}" for change in changes(before.libraries, after.libraries)]
     causes += [f"the source of {change.key}" for change in changes(before.code, after.code)]
-    return (
-        f"{listed(list(dict.fromkeys(causes)), most=3)} changed"
-        if causes
-        else "its result was no longer in the cache"
-    )
+    if not (causes := list(dict.fromkeys(causes))):
+        return "its result was no longer in the cache"
+    return f"{with_and(causes) if len(causes) <= 3 else listed(causes, most=3)} changed"
 
 
 def _spec_key(key: str, before: Mapping[str, Any], after: Mapping[str, Any]) -> str:

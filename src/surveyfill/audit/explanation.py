@@ -113,7 +113,7 @@ class _Story:
                     f", in classes of {with_and(names)}," if names else ""
                 )
             else:
-                what = f"Raking to the margins of {with_and(list(dict.fromkeys(margins['variable'])))}"
+                what = "Raking to the margins of " + with_and(list(dict.fromkeys(margins["variable"])))
             sentences.append(f"{what} multiplied it by {factor:.6g}.")
             weight *= factor
         return " ".join([*sentences, f"Its final weight is {weight:,.8g}."])

@@ -62,7 +62,7 @@ def form_pools(
     """
     levels = ancestry(cells)
     none = np.zeros(0, np.intp)
-    parts, collapses, count = [(none, none, none, none)], [], 0
+    parts, collapses, count = [(none, none, none, none)], list[Collapse](), 0
     collapse = np.full(cells.height, -1)
     for match in matches:
         depth_used = np.full(len(match.recipients), -1)

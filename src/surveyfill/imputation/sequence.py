@@ -84,9 +84,9 @@ class Steps:
     def _open_gate(self, name: str, reported: pl.DataFrame, fills: Mapping[int, Fills]) -> Mask:
         """The units for whom imputed answers, and no blank that stays, decide whether a variable applies."""
         opened, filled = np.zeros(reported.height, bool), reported
-        for gate in self.filling([scope_of(name)]):
-            opened[fills[gate].pools.recipient] = True
-            filled = fills[gate].complete(filled)
+        for index in self.filling([scope_of(name)]):
+            opened[fills[index].pools.recipient] = True
+            filled = fills[index].complete(filled)
         for gate in self.variables.stored([scope_of(name)]) if opened.any() else ():
             opened &= filled[gate].is_not_null().to_numpy() | ~applies(reported, gate, if_undecided=True)
         return opened
