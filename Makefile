@@ -7,8 +7,9 @@ INSTALL = -m pip install --quiet --compile --constraint constraints.txt
 demo: .venv-demo/installed
 	.venv-demo/bin/surveyfill demo
 
+# The tests run side by side, so more threads would only compete.
 test: .venv/installed
-	.venv/bin/pytest -n auto
+	POLARS_MAX_THREADS=1 .venv/bin/pytest -n auto --dist worksteal
 
 # mypy and import-linter cannot see through the package mapping, so they check an installed copy.
 lint: .venv/installed

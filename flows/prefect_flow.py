@@ -1,10 +1,10 @@
 """The stages as a Prefect flow. Prefect is told names, states and summaries, and never a unit's values."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from functools import partial
 from typing import Any, TypeVar
 
+import httpx
 from prefect import Flow, Task, get_run_logger
 from prefect.cache_policies import NO_CACHE
 from prefect.client.schemas.objects import State
@@ -16,6 +16,7 @@ from surveyfill.flows.executor import Executor, Progress
 from surveyfill.flows.job import Job
 from surveyfill.flows.pipeline import Pipeline
 from surveyfill.flows.prefect_artifacts import post_artifacts
+from surveyfill.flows.prefect_server import Server
 from surveyfill.flows.work import Done, Work
 from surveyfill.store.records import Manifest, StageRecord
 
@@ -135,7 +136,10 @@ def run_tasks(job: Job, progress: Progress, dask: str | None, screen: Screen) ->
         return screen.call(pipeline.run)
     finally:
         if pipeline.manifest.response and not job.is_rerun:
-            post_artifacts(job.store, pipeline.manifest)
+            try:
+                post_artifacts(job.store, pipeline.manifest)
+            except httpx.HTTPError:
+                progress.note("The run's artifacts could not be sent to the Prefect server.")
 
 
 # The flow's function is sent to Dask's workers with each task, so it cannot hold the job itself.
@@ -146,12 +150,18 @@ def _survey(run_id: str) -> None:
     _waiting[run_id]()
 
 
-def run_as_flow(job: Job, progress: Progress, dask: str | None) -> Manifest:
+def run_as_flow(job: Job, progress: Progress, dask: str | None, server: Server) -> Manifest:
     screen, run_id, runs = Screen("The caller has the details."), job.manifest.run_id, list[Manifest]()
     _waiting[run_id] = lambda: runs.append(run_tasks(job, progress, dask, screen))
     try:
-        with suppress(RunFailed):
-            Flow(_survey, flow_run_name=run_name(job), **FLOW_OPTIONS)(run_id)
+        Flow(_survey, flow_run_name=run_name(job), **FLOW_OPTIONS)(run_id)
+    except Exception:
+        # The work does not need the server, so one that is lost midway changes no outcome.
+        if runs:
+            progress.note("The run is complete, but the Prefect server could not be told.")
+        elif not screen.error:
+            server.require_answer()
+            raise
     finally:
         del _waiting[run_id]
     if screen.error:

@@ -3,6 +3,7 @@
 import json
 import logging
 import os
+import queue
 import secrets
 import subprocess
 import sys
@@ -24,6 +25,8 @@ from surveyfill.io_faults import explained
 
 _DIRECT = "or pass --direct to run the same stages without Prefect."
 LOOPBACK = "127.0.0.1"
+# With Prefect's own five, each call to a server that has gone would take a minute.
+_RETRIES = 2
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,7 @@ class Server:
     def selected(self) -> AbstractContextManager[Any]:
         """Make it the server of this thread's flows."""
         password: dict[Any, str] = {"api.auth_string": self.password} if self.password else {}
-        return temporary_settings({"api.url": self.url, **password})
+        return temporary_settings({"api.url": self.url, "client.max_retries": _RETRIES, **password})
 
     def require_answer(self, remedy: str = _DIRECT) -> None:
         try:
@@ -97,28 +100,41 @@ def connection(note: Callable[[str], None]) -> Iterator[Server]:
             )[0]
         try:
             yield server
-        except (httpx.HTTPError, OSError):
-            server.require_answer()
-            raise
         finally:
-            # Logs and events are sent in the background, and must arrive before the server stops.
-            APILogWorker.drain_all(timeout=20)
-            EventsWorker.drain_all(timeout=20)
+            _deliver_or_drop(server)
+
+
+def _deliver_or_drop(server: Server) -> None:
+    """Logs and events are sent in the background, and must arrive before an embedded server stops."""
+    try:
+        server.require_answer()
+    except ResourceError:
+        # Prefect would spend seven seconds on each event, and has no public way to give them up.
+        for worker in list(EventsWorker._instances.values()):
+            with suppress(queue.Empty):
+                while True:
+                    worker._queue.get_nowait()
+                    worker._queue.task_done()
+    APILogWorker.drain_all(timeout=20)
+    EventsWorker.drain_all(timeout=20)
 
 
 @contextmanager
 def quiet() -> Iterator[None]:
     """Keep Prefect's log off the terminal. It still goes to the server."""
     loggers = [logging.getLogger(name) for name in (None, "prefect")]
-    handlers = {
-        h: h.level for logger in loggers for h in logger.handlers if isinstance(h, PrefectConsoleHandler)
+    console = [h for logger in loggers for h in logger.handlers if isinstance(h, PrefectConsoleHandler)]
+    levels = {
+        handler: handler.level for handler in (*console, *logging.getLogger("prefect._internal").handlers)
     }
-    for handler in handlers:
+    complains, logging.raiseExceptions = logging.raiseExceptions, False
+    for handler in levels:
         handler.setLevel(logging.CRITICAL + 1)
     try:
         yield
     finally:
-        for handler, level in handlers.items():
+        logging.raiseExceptions = complains
+        for handler, level in levels.items():
             handler.setLevel(level)
 
 

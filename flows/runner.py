@@ -38,7 +38,8 @@ def runner(direct: bool, dask: str | None, progress: Progress) -> Iterator[Calla
             from surveyfill.flows.prefect_flow import run_as_flow
             from surveyfill.flows.prefect_server import connection
 
-            with reach("prefect", lambda: connection(progress.note)).selected():
-                return run_as_flow(job, progress, dask)
+            server = reach("prefect", lambda: connection(progress.note))
+            with server.selected():
+                return run_as_flow(job, progress, dask, server)
 
         yield run

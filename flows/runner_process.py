@@ -28,6 +28,7 @@ async def _serve(cron: str | None, deployments: dict[str, dict[str, Any]], paren
             survey,
             name=name,
             schedule=schedule,
+            paused=False,
             parameters=parameters,
             entrypoint_type=EntrypointType.MODULE_PATH,
         )

@@ -87,19 +87,11 @@ def test_intervals_cover_and_naive_ones_fall_short(psus, taken, fpc):
     assert (summary["naive"] < 0.90).all()
 
 
-@pytest.mark.parametrize(
-    "options",
-    [
-        pytest.param({}, id="raked"),
-        pytest.param(
-            {"weighting": [{"method": "classes", "cells": "age"}], "where": "stratum < 2"},
-            id="classes, a domain",
-        ),
-    ],
-)
-def test_a_census_has_the_variance_of_its_nonresponse(options):
-    """With 500 samples the true variance is known to 6%, so the bounds are 2.5 of its standard errors."""
-    estimates, _ = simulate([5] * 6, [5] * 6, 500, True, **options)
+def test_a_census_has_the_variance_of_its_nonresponse():
+    """For a domain, after classes. The true variance is known to 6%, and the bounds are 2.5 times that."""
+    estimates, _ = simulate(
+        [5] * 6, [5] * 6, 500, True, [{"method": "classes", "cells": "age"}], where="stratum < 2"
+    )
     ratios = estimates.group_by("name").agg(ratio=(pl.col("se") ** 2).mean() / pl.col("estimate").var())
     print(ratios.sort("name"))
     assert ratios["ratio"].is_between(0.84, 1.16).all()

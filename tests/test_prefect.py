@@ -2,6 +2,8 @@ import json
 import os
 import socket
 import sqlite3
+import subprocess
+import sys
 from contextlib import closing
 
 from processes import MARKER, files_with
@@ -51,3 +53,26 @@ def test_a_server_that_is_down_is_named_with_the_way_round(project):
         and "--direct" in done.stderr
         and "Traceback" not in done.stderr
     )
+
+
+LOSE_THE_SERVER = """
+import sys, psutil
+from surveyfill.flows.work import Work
+from surveyfill.cli.main import main
+perform = Work.perform
+def without_server(work):
+    for child in psutil.Process().children():
+        child.kill()
+    return perform(work)
+Work.perform = without_server
+sys.exit(main())
+"""
+
+
+def test_a_run_outlives_its_server(project):
+    project.write("data.csv", {"y": [1, 2, 6]})
+    project.write("spec.yaml", json.dumps({"data": {"path": "data.csv"}, "estimates": [mean("y")]}))
+    arguments = [sys.executable, "-c", LOSE_THE_SERVER, "run", "spec.yaml"]
+    done = subprocess.run(arguments, capture_output=True, text=True, timeout=240)
+    assert done.returncode == 0 and "could not be told" in done.stderr and "mean_y" in done.stdout
+    assert "Traceback" not in done.stderr and "rror" not in done.stderr

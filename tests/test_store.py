@@ -112,7 +112,7 @@ def test_a_damaged_artifact_is_made_again(project, first, harm):
 def test_results_do_not_depend_on_the_number_of_threads(project):
     frame, margins = survey(size=2500)
     project.attempt(frame, SPEC | {"outputs": {"microdata": False}}, margins)
-    threads = dict.fromkeys(["POLARS_MAX_THREADS", "OPENBLAS_NUM_THREADS"], "1")
+    threads = dict.fromkeys(["POLARS_MAX_THREADS", "OPENBLAS_NUM_THREADS"], "5")
     done = command(
         "run", "spec.yaml", "--direct", "--store", "single", "--out", "alone", env=os.environ | threads
     )
