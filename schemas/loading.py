@@ -52,7 +52,7 @@ def load(source: SpecSource, overrides: Mapping[str, Any] | None = None) -> tupl
         document, lines = read_yaml(_text(path), str(path))
         if not isinstance(document, dict):
             raise SpecError.at(str(path), "this file is not a spec", _STARTER)
-        document.setdefault("name", re.sub(r"[^\w-]+", "-", path.stem)[:100].strip("-") or "survey")
+        document.setdefault("name", re.sub(r"[^\w-]+", "-", path.stem)[:50].strip("-") or "survey")
         origin, folder = Origin(str(path), lines), path.absolute().parent
     for key, value in (overrides or {}).items():
         _set(document, key, _plain(value))

@@ -87,8 +87,11 @@ class Spec(Section):
     @field_validator("name")
     @classmethod
     def _can_name_a_folder(cls, name: str) -> str:
-        if not re.fullmatch(r"\w([\w .+-]{0,98}\w)?", name):
-            raise ValueError("the name is used for a folder, so it takes letters, digits, spaces and . _ + -")
+        if not 0 < len(name.encode()) <= 200 or re.search(r'^[. ]|[. ]$|[\x00-\x1f/\\:*?"<>|%&]', name):
+            raise ValueError(
+                "the name is used for a folder and a deployment, so it must be short, must not start or end "
+                'with a dot or a space, and cannot hold / \\ : * ? " < > | % &'
+            )
         return name
 
     @property

@@ -166,3 +166,8 @@ def test_a_column_of_lists_cannot_form_domains(project):
     assert "cannot form groups" in project.error(
         None, {"estimates": [{"statistic": "total", "by": "y"}]}, flags=["--data", path]
     )
+
+
+@pytest.mark.parametrize("name", ["Enque\u0302te (2026)", "家計調査", "Q1, wave #2"])
+def test_a_name_may_be_in_any_language(project, name):
+    assert project.run(DATA, f"name: '{name}'").manifest["name"] == name
