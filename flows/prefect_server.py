@@ -110,7 +110,7 @@ def _deliver_or_drop(server: Server) -> None:
         server.require_answer()
     except ResourceError:
         # Prefect would spend seven seconds on each event, and has no public way to give them up.
-        for worker in list(EventsWorker._instances.values()):
+        for worker in list(getattr(EventsWorker, "_instances", {}).values()):
             with suppress(queue.Empty):
                 while True:
                     worker._queue.get_nowait()
