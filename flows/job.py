@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import UTC, date, datetime
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +29,8 @@ from surveyfill.store.store import Store
 from surveyfill.tasks import preflight
 
 PathName = str | os.PathLike[str]
+# Every stage asks for the margins, and a stored file's path stands for its content.
+_stored_margins = lru_cache(maxsize=32)(read_margins)
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,7 @@ class Job:
 
     def margins(self) -> dict[str, pl.DataFrame]:
         paths = {key: self.store.path(self.manifest.artifacts[key]) for key in self.spec.margin_files}
-        return {key: read_margins(Source(path, self.file_name(key), key)) for key, path in paths.items()}
+        return {key: _stored_margins(Source(path, self.file_name(key), key)) for key, path in paths.items()}
 
 
 @contextmanager

@@ -11,8 +11,6 @@ from surveyfill.errors import counted
 from surveyfill.estimation.completed import Completed
 from surveyfill.estimation.movement import movement
 from surveyfill.estimation.terms import Terms
-from surveyfill.grouping import Mask
-from surveyfill.imputation.domains import Domains
 from surveyfill.report.content import Item, Rate
 from surveyfill.store.records import Gate
 from surveyfill.tasks.inputs import Inputs
@@ -65,10 +63,9 @@ def _failed_edits(evidence: Evidence) -> Measured:
             continue
         place = f"edits.{index}"
         fails = Terms(data, place).factor(failure(edit, data.resolved, place))
-        units: Mask = np.zeros(len(failing), bool)
-        for piece in data.pieces([fails], Domains(0, place)) if fails.moves_with else ():
-            units[piece.unit[piece.amount > 0]] = True
-        units &= data.filled(set(fails.moves_with))
+        if not fails.moves_with:
+            continue
+        units = (data.by_unit(fails) > 0) & data.filled(set(fails.moves_with))
         if units.any():
             count = counted(int(units.sum()), "unit")
             evidence.inputs.warn(f"With imputed values, the edit `{edit.name}` fails for {count}.")

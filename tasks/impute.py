@@ -1,12 +1,10 @@
 """Fill the gaps: first what the weighting needs, then the rest with the final weights."""
 
-import numpy as np
-import polars as pl
-
 from surveyfill.errors import counted, ignore, prefixed
-from surveyfill.grouping import Floats, Ints
+from surveyfill.grouping import Floats
 from surveyfill.imputation.fills import Fills
 from surveyfill.imputation.methods import fill
+from surveyfill.imputation.roles import has_all
 from surveyfill.replication.weights import Weights
 from surveyfill.schemas.spec import Spec
 from surveyfill.tasks import tables
@@ -46,10 +44,8 @@ def impute(inputs: Inputs) -> Tables:
                 "donors from a collapsed cell. The report lists the cells."
             )
         for later in sorted(later for later in steps.filling(step.cells) if later > index):
-            if (
-                not steps.options[later].fractional
-                and np.isin(pools.recipient, _lacking(inputs, later)).any()
-            ):
+            other = steps.options[later]
+            if not other.fractional and not has_all(inputs.reported, other.variables)[pools.recipient].all():
                 warn(f"its cells have blanks that step {later} fills later. Move that step before it.")
 
     for index in sorted(early):
@@ -61,11 +57,6 @@ def impute(inputs: Inputs) -> Tables:
         if index not in early:
             run(index, design.weight if index in on_base else final)
     return dict(out)
-
-
-def _lacking(inputs: Inputs, index: int) -> Ints:
-    blank = pl.any_horizontal(pl.col(inputs.spec.impute[index].variables).is_null())
-    return tables.ints(inputs.reported.select(blank).to_series().arg_true())
 
 
 def needs(spec: Spec, weighting_variables: set[str]) -> Needs:

@@ -106,7 +106,8 @@ def rerun(options: Namespace, terminal: Terminal) -> int:
     differing = [*found.artifacts, *(name for name in names if name not in again.artifacts)]
     if terminal.as_json:
         result = {"run_id": run.run_id, "identical": not differing, "artifacts": differing}
-        terminal.json({key: _as_json(found)[key] for key in ("versions", "code", "estimates")} | result)
+        details = _as_json(found)
+        terminal.json({key: details[key] for key in ("versions", "code", "estimates")} | result)
     else:
         _print_software(found, terminal)
         if differing:

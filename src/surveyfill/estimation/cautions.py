@@ -7,7 +7,6 @@ from surveyfill.errors import DataError, Warn, counted, prefixed
 from surveyfill.estimation.completed import Completed
 from surveyfill.estimation.terms import Terms
 from surveyfill.grouping import Mask
-from surveyfill.imputation.domains import Domains
 from surveyfill.schemas.expressions import holds, parse
 from surveyfill.schemas.methods import Estimate
 from surveyfill.variables import applies, scope_of
@@ -64,11 +63,11 @@ def require_reported_follow_ups(data: Completed) -> None:
     """Fractional gates are filled independently, so two can combine to deny a follow-up that was answered."""
     for name in data.variables.scoped:
         denied = Terms(data, "").factor(~pl.col(scope_of(name)))
-        gates = [step for step in data.moving([denied]) if step.options.fractional]
-        if gates and len(data.moving([denied])) > 1:
+        steps = data.moving([denied])
+        gates = [step for step in steps if step.options.fractional]
+        if gates and len(steps) > 1:
             answered = data.frame[name].is_not_null().to_numpy() & ~data.filled({name})
-            pieces = data.pieces([denied], Domains(0, ""), data.respondents[answered[data.respondents]])
-            if any((piece.amount > 0).any() for piece in pieces):
+            if data.by_unit(denied, data.respondents[answered[data.respondents]]).any():
                 gate = gates[0].options.variables[0]
                 raise DataError.at(
                     f"columns.{name}.applies_when",

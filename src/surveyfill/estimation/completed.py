@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from surveyfill.errors import Warn, prefixed
-from surveyfill.grouping import Ints, Mask
+from surveyfill.grouping import Floats, Ints, Mask
 from surveyfill.imputation.deck import Deck, WholePool
 from surveyfill.imputation.domains import Domains
 from surveyfill.imputation.fills import Fills
@@ -162,6 +162,13 @@ class Completed:
         if chained.any():
             for block in first.expand(records.where(chained)) if first else [records.where(chained)]:
                 yield from _followed(block, term, shares, followers)
+
+    def by_unit(self, factor: Factor, units: Ints | None = None) -> Floats:
+        """Each unit's full-sample mean of the factor over its imputed values; 0 outside `units`."""
+        means = np.zeros(self.frame.height)
+        for piece in self.pieces([factor], Domains(0, ""), units):
+            np.add.at(means, piece.unit, piece.amount)
+        return means
 
     def shifts(self, term: Term, domains: Domains) -> Iterator[Records]:
         """What the single imputations add in the replicates, each with the others at their own values."""

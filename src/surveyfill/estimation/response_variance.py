@@ -20,7 +20,6 @@ from surveyfill.estimation.statistics import Statistic
 from surveyfill.estimation.terms import Terms
 from surveyfill.grouping import Floats, Ints, divide, even_blocks, starts, sum_by
 from surveyfill.imputation.deck import WholePool
-from surveyfill.imputation.domains import Domains
 from surveyfill.imputation.followers import Follower
 from surveyfill.imputation.records import Records
 from surveyfill.replication.design import SampleDesign
@@ -127,9 +126,7 @@ class _Linearised:
         together = divide(sum_by(pools.recipient_pool, pools.count, lacking * also[pools.recipient]), owed)
         for layer in _layers(pools.donor):
             donors, pool = pools.donor[layer], pools.donor_pool[layer]
-            seats = np.full(len(final), -1)
-            seats[donors] = pool
-            blank = WholePool(step.deck, step.weights, seats, overwrites=True)
+            blank = whole.overwriting(donors, pool)
             gain = (own - self._scores(donors, blank))[donors]
             if followers:
                 refilled = [each.overwriting(donors) for each in followers]
@@ -145,10 +142,7 @@ class _Linearised:
         used = {name for factor in self.factors for name in factor.moves_with}
         used.update(*(data.variables.stored(each.cells) for each in followers))
         applies = Terms(data, "").present(pl.col(step.options.variables[0]))
-        need = np.zeros(data.frame.height)
-        for piece in data.pieces([applies], Domains(0, ""), np.flatnonzero(step.filled(used))):
-            np.add.at(need, piece.unit, piece.amount)
-        return need
+        return data.by_unit(applies, np.flatnonzero(step.filled(used)))
 
     def _scores(
         self,

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import polars as pl
@@ -89,6 +90,12 @@ class WholePool:
     def pool_weights(self) -> Floats:
         pools = self.deck.pools
         return self.weights.totals(pools.donor_pool, pools.count, pools.donor)
+
+    def overwriting(self, units: Ints, pool: Ints | int) -> Self:
+        """As if these units alone had been recipients, in these pools, whatever they reported."""
+        seats = np.full(len(self.pool), -1)
+        seats[units] = pool
+        return replace(self, pool=seats, overwrites=True)
 
     def widths(self, units: Ints) -> Ints:
         return np.diff(self.deck.values.bounds)[self.pool[units]]

@@ -15,6 +15,7 @@ from surveyfill.grouping import Floats, Ints, Mask, compact, cross
 from surveyfill.imputation.deck import Deck, WholePool
 from surveyfill.imputation.pools import Pools, ancestry
 from surveyfill.imputation.records import Records
+from surveyfill.imputation.roles import has_all
 from surveyfill.replication.weights import Weights
 from surveyfill.schemas.methods import DonorStep
 from surveyfill.variables import Variables
@@ -39,8 +40,7 @@ class Follower:
         frame: pl.DataFrame,
         variables: Variables,
     ) -> Self:
-        complete = deck.reported.select(pl.all_horizontal(pl.all().is_not_null())).to_series().to_numpy()
-        donors = np.flatnonzero(responded & complete & (weights > 0))
+        donors = np.flatnonzero(responded & has_all(deck.reported, step.variables) & (weights > 0))
         cells = variables.cells(frame, step.cells)[donors]
         members, pools, lookups, count = [donors], [np.zeros(len(donors), np.intp)], [], 1
         for depth, cell in enumerate(ancestry(cells)[1:], start=1):
@@ -65,9 +65,7 @@ class Follower:
 
     def overwriting(self, units: Ints) -> Self:
         """As if these units had all been recipients."""
-        seats = np.full(len(self.share.pool), -1)
-        seats[units] = 0
-        return replace(self, share=replace(self.share, pool=seats, overwrites=True))
+        return replace(self, share=self.share.overwriting(units, 0))
 
     def seated(self, records: Records) -> Records:
         """Each record in the finest pool for its values as they now stand."""

@@ -15,6 +15,11 @@ def follow_ups(variables: Variables, gates: Sequence[str]) -> list[str]:
     return [name for name in variables.scoped if variables.sources([scope_of(name)]).intersection(gates)]
 
 
+def has_all(frame: pl.DataFrame, names: Sequence[str]) -> Mask:
+    """The units that have a value of every one of these variables."""
+    return np.asarray(np.all([frame[name].is_not_null().to_numpy() for name in names], axis=0))
+
+
 def matches(
     names: Sequence[str],
     frame: pl.DataFrame,
@@ -29,7 +34,7 @@ def matches(
     value shows only where the question applies, but other donors' answers to the gate enter the
     estimates and their replicates, and need it.
     """
-    complete = np.all([frame[name].is_not_null().to_numpy() for name in names], axis=0)
+    complete = has_all(frame, names)
     in_scope = applies(frame, names[0], if_undecided=False) | open_gate
     donors = np.flatnonzero(responded & weighted & complete)
     recipients = np.flatnonzero(responded & in_scope & ~complete)
