@@ -1,9 +1,12 @@
 """Run one stage, or take its result from the store."""
 
 import time
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
 
 from surveyfill.audit.differences import why
-from surveyfill.errors import ignore
+from surveyfill.errors import ResourceError, ignore
 from surveyfill.flows.executor import Executor
 from surveyfill.flows.job import Job
 from surveyfill.flows.patience import patiently
@@ -11,6 +14,9 @@ from surveyfill.flows.work import STAGES, View, Work
 from surveyfill.store.history import History
 from surveyfill.store.records import Basis, Manifest, StageRecord
 from surveyfill.tasks.stage import SplitStage
+
+# The name of each stored run that this process has read, by its manifest.
+_NAMES: dict[Path, str] = {}
 
 
 def run_stage(job: Job, name: str, run: Manifest, executor: Executor) -> StageRecord:
@@ -48,7 +54,19 @@ def _reason(job: Job, basis: Basis) -> str:
     """What has changed since the last run of this name that got through the stage."""
     if job.is_rerun:
         return "rerun"
-    for run in History(job.store).before(job.manifest):
+    for run in _earlier_runs(job):
         if (stage := run.stage(basis.stage)) and job.store.is_intact(stage.basis):
             return why(job.store.basis(stage), basis)
     return "no earlier result"
+
+
+def _earlier_runs(job: Job) -> Iterator[Manifest]:
+    """Of this name, newest first. A run's name never changes, so others' manifests are read only once."""
+    history, own = History(job.store), job.manifest
+    for run_id in history.ids():
+        if run_id < own.run_id and _NAMES.get(history.path(run_id), own.name) == own.name:
+            with suppress(ResourceError):
+                run = history.read(run_id)
+                _NAMES[history.path(run_id)] = run.name
+                if run.name == own.name:
+                    yield run

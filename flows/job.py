@@ -5,9 +5,9 @@ import platform
 import secrets
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import UTC, date, datetime
-from functools import lru_cache, partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +15,11 @@ import polars as pl
 
 from surveyfill.errors import SpecError
 from surveyfill.files import out_folder
-from surveyfill.files.margins import read_margins
+from surveyfill.files.parquet import read_folder
 from surveyfill.files.reading import Source
+from surveyfill.files.survey import data_source, margins_source, stored_margins, with_the_files_spelling
 from surveyfill.files.waves import find_file
+from surveyfill.flows.held_tables import HeldTables
 from surveyfill.flows.patience import patiently
 from surveyfill.io_faults import explained
 from surveyfill.schemas.loading import Origin, SpecSource, load
@@ -29,8 +31,6 @@ from surveyfill.store.store import Store
 from surveyfill.tasks import preflight
 
 PathName = str | os.PathLike[str]
-# Every stage asks for the margins, and a stored file's path stands for its content.
-_stored_margins = lru_cache(maxsize=32)(read_margins)
 
 
 @dataclass(frozen=True)
@@ -61,19 +61,42 @@ class Job:
         path = self.spec.input_files.get(key)
         return Path(path).name if path else "the data frame"
 
-    @property
+    @cached_property
     def source(self) -> Source:
-        data, path = self.spec.data, self.store.path(self.manifest.artifacts["data"])
-        return Source(path, self.file_name("data"), "data.path", data.encoding, data.separator)
+        return data_source(self.spec, self._path("data"), self.file_name("data"))
+
+    @cached_property
+    def tables(self) -> HeldTables:
+        return HeldTables(self.store)
 
     def margins(self) -> dict[str, pl.DataFrame]:
-        paths = {key: self.store.path(self.manifest.artifacts[key]) for key in self.spec.margin_files}
-        return {key: _stored_margins(Source(path, self.file_name(key), key)) for key, path in paths.items()}
+        derived = tuple(self.spec.derive)
+        return {
+            key: stored_margins(self._beside(key), self.source, derived) for key in self.spec.margin_files
+        }
+
+    def guesses(self) -> list[str]:
+        """What was guessed of the files beside the data, for which the validate stage speaks."""
+        sources = [self._beside(key) for key in self.spec.input_files if key != "data"]
+        return [text for each in sources for text in each.contents().warnings(each.name, is_data=False)]
+
+    def _path(self, key: str) -> Path:
+        return self.store.path(self.manifest.artifacts[key])
+
+    def _beside(self, key: str) -> Source:
+        if key in self.spec.margin_files:
+            return margins_source(self.source, self._path(key), self.file_name(key), key)
+        return self.source.sibling(self._path(key), self.file_name(key), key)
 
 
 @contextmanager
 def prepared(request: Request, note: Callable[[str], None]) -> Iterator[Job]:
-    spec, origin = load(request.spec, request.overrides)
+    with prepared_from(*load(request.spec, request.overrides), request, note) as job:
+        yield job
+
+
+@contextmanager
+def prepared_from(spec: Spec, origin: Origin, request: Request, note: Callable[[str], None]) -> Iterator[Job]:
     out = request.out_for(spec.name)
     out_folder.check(out)
     is_frame = request.data is not None and not isinstance(request.data, str | os.PathLike)
@@ -94,13 +117,14 @@ def prepared(request: Request, note: Callable[[str], None]) -> Iterator[Job]:
     run_id, started = _stamp()
     with History(store).working(run_id):
         inputs = [store.add_table("data", _as_polars(request.data))] if is_frame else []
-        inputs += [
-            patiently(partial(store.add_file, key, Path(path)), note)
-            for key, path in spec.input_files.items()
-        ]
-        job = Job(spec, origin, store, _manifest(run_id, started, spec, out, inputs))
         with origin.locating():
-            preflight.check(spec, job.source.columns(), job.margins())
+            inputs += [patiently(partial(_kept, store, *each), note) for each in spec.input_files.items()]
+            job = Job(spec, origin, store, _manifest(run_id, started, spec, out, inputs))
+            if (respelled := with_the_files_spelling(spec, job.source.columns())) != spec:
+                job = Job(respelled, origin, store, _manifest(run_id, started, respelled, out, inputs))
+            preflight.check(job.spec, job.source.columns(), job.margins())
+            warnings = list(dict.fromkeys([*origin.guesses, *job.guesses()]))
+        job = replace(job, manifest=job.manifest.model_copy(update={"warnings": warnings}))
         yield job
 
 
@@ -113,6 +137,15 @@ def repeated(store: Store, run: Manifest) -> Iterator[Job]:
         yield Job(
             spec, Origin(), store, _manifest(run_id, started, spec, Path(run.out), inputs), is_rerun=True
         )
+
+
+def _kept(store: Store, key: str, name: str) -> Artifact:
+    """The store's copy of a file. A folder is kept as one table."""
+    if not Path(name).is_dir():
+        return store.add_file(key, Path(name))
+    place = "data.path" if key == "data" else key
+    with explained(place, f"{name} cannot be read", "Check that its files can be opened."):
+        return store.add_table(key, read_folder(Path(name), place))
 
 
 def _with_this_wave(spec: Spec, request: Request) -> Spec:

@@ -5,10 +5,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import polars as pl
-
 from surveyfill.audit.run import stored_table
-from surveyfill.errors import Fault, GateError, ResourceError, SurveyfillError
+from surveyfill.errors import Fault, GateError, ResourceError, SurveyfillError, Warn, ignore, listed
 from surveyfill.files import out_folder
 from surveyfill.flows.caching import run_stage
 from surveyfill.flows.executor import Executor
@@ -19,8 +17,7 @@ from surveyfill.report.display import describe_gate
 from surveyfill.store.history import History
 from surveyfill.store.records import Manifest, Replication, StageRecord
 from surveyfill.tasks import publish
-
-STAGE_NAMES = (*STAGES, "publish")
+from surveyfill.tasks.reporting import LastGood
 
 
 class Pipeline:
@@ -71,7 +68,9 @@ class Pipeline:
         hashes = {job.file_name(artifact.name): artifact.sha256 for artifact in run.inputs}
         provenance = Provenance(run.run_id, run.started, hashes, run.versions)
         with ONE_BLAS_THREAD:
-            made = publish.publish(inputs, provenance, self._last_good(), lambda: self._warnings(warnings))
+            made = publish.publish(
+                inputs, provenance, self._last_good(warnings.append), lambda: self._warnings(warnings)
+            )
             outputs = [store.add(name, Path(name).suffix, write) for name, write in made.writers.items()]
         record = StageRecord(
             name="publish",
@@ -89,7 +88,12 @@ class Pipeline:
         status = "gate_failed" if failed else "completed"
         self._add(record, status=status, gates=made.gates, response=made.response, replicates=replicates)
         if failed and not job.is_rerun:
-            remedy = f"Nothing was published. The report is {store.path(outputs[-1])}"
+            details = (
+                f"The report is {store.path(outputs[-1])}"
+                if outputs
+                else f"See `surveyfill show {run.run_id}`."
+            )
+            remedy = f"Nothing was published. {details}"
             raise GateError(*(Fault(f"gates.{gate.name}", describe_gate(gate), remedy) for gate in failed))
         if not job.is_rerun:
             files = {artifact.name: store.path(artifact) for artifact in outputs}
@@ -99,8 +103,25 @@ class Pipeline:
                 )
         self.executor.progress.finished(self.manifest, record)
 
-    def _last_good(self) -> pl.DataFrame | None:
-        if self.job.spec.gates.max_change is None or self.job.is_rerun:
+    def _last_good(self, warn: Warn) -> LastGood | None:
+        spec = self.job.spec
+        if self.job.is_rerun or (spec.gates.max_change is None and not spec.outputs.report):
             return None
-        good = next((run for run in self.history.before(self.manifest) if run.status == "completed"), None)
-        return stored_table(self.job.store, good, "estimates") if good else None
+        if spec.gates.max_change is not None:
+            return self._read_last_good(warn)
+        # Only the report asks for it, and an earlier run's damage must not stop this one.
+        with suppress(ResourceError):
+            return self._read_last_good(ignore)
+        return None
+
+    def _read_last_good(self, warn: Warn) -> LastGood | None:
+        good, damaged = self.history.last_good(self.manifest)
+        if damaged:
+            instead = f"compares with run {good.run_id}" if good else "has no run to compare with"
+            warn(
+                f"`gates.max_change` {instead}, and the last good run may be one whose manifest is "
+                f"damaged: {listed(damaged)}. Restore that from a backup, or delete it from the store."
+            )
+        if good is None:
+            return None
+        return LastGood(good.run_id, good.started, stored_table(self.job.store, good, "estimates"))

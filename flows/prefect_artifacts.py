@@ -15,6 +15,8 @@ from surveyfill.store.store import Store
 # An estimate or a label that rests on fewer units than this could give one of them away.
 FEWEST_UNITS = 5
 _MOST_ROWS = 500
+_PRIVATE = ("quantile", "density", "regression")
+_OF_LEVELS = ("proportion", "difference")
 
 
 def post_artifacts(store: Store, run: Manifest) -> None:
@@ -33,10 +35,17 @@ def post_artifacts(store: Store, run: Manifest) -> None:
 
     estimates = stored_table(store, run, "estimates")
     # A level's own count is not kept. A level of very few units has a small share of n or a large cv.
-    common = pl.col("level").is_null() | (
-        (pl.col("estimate") * pl.col("n") >= FEWEST_UNITS) & (pl.col("cv") <= 0.5)
+    shares = [each["name"] for each in run.spec.get("estimates", []) if each["statistic"] in _OF_LEVELS]
+    # A quantile is one unit's value, a density can show one, and a coefficient can name a rare level.
+    private = [each["name"] for each in run.spec.get("estimates", []) if each["statistic"] in _PRIVATE]
+    common = (
+        pl.col("level").is_null()
+        | ~pl.col("name").is_in(shares)
+        | ((pl.col("estimate") * pl.col("n") >= FEWEST_UNITS) & (pl.col("cv") <= 0.5))
     )
-    shown = estimates.filter(pl.col("n") >= FEWEST_UNITS, common).head(_MOST_ROWS)
+    shown = estimates.filter(pl.col("n") >= FEWEST_UNITS, common, ~pl.col("name").is_in(private)).head(
+        _MOST_ROWS
+    )
     rows = [[e.name, e.label, e.estimate, e.se, e.interval, e.se_naive, e.n, e.flag] for e in lines(shown)]
     notes = (
         [f"The run has {counted(len(run.warnings), 'warning')}: `surveyfill show {run.run_id}`."]
@@ -45,7 +54,7 @@ def post_artifacts(store: Store, run: Manifest) -> None:
     )
     if left_out := estimates.height - shown.height:
         notes.append(
-            f"Left out, as resting on few units or past the first {_MOST_ROWS}: {counted(left_out, 'row')}."
+            f"Left out, as telling of few units or past the first {_MOST_ROWS}: {counted(left_out, 'row')}."
         )
     _post(
         run,

@@ -4,9 +4,7 @@ import json
 import logging
 import os
 import queue
-import secrets
 import subprocess
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass
@@ -21,10 +19,10 @@ from prefect.logging.handlers import APILogWorker, PrefectConsoleHandler
 from prefect.settings import get_current_settings, temporary_settings
 
 from surveyfill.errors import ResourceError
+from surveyfill.flows.launching import LOOPBACK, SERVING_NOTICE, Launched, launch, launch_embedded
 from surveyfill.io_faults import explained
 
 _DIRECT = "or pass --direct to run the same stages without Prefect."
-LOOPBACK = "127.0.0.1"
 # With Prefect's own five, each call to a server that has gone would take a minute.
 _RETRIES = 2
 
@@ -69,14 +67,14 @@ def standing_server() -> Server | None:
             with FileLock(_in_home("serving.lock"), timeout=0):
                 return None
         except Timeout:
-            return Server(**json.loads(_in_home("serving.json").read_bytes()))
+            return Server(**json.loads((get_current_settings().home / SERVING_NOTICE).read_bytes()))
     return None
 
 
 @contextmanager
 def announced(server: Server) -> Iterator[None]:
     """Let runs with the same Prefect home find this server, for as long as this process holds the lock."""
-    notice = _in_home("serving.json")
+    notice = get_current_settings().home / SERVING_NOTICE
     with FileLock(_in_home("serving.lock"), timeout=5):
         notice.unlink(missing_ok=True)
         notice.touch(mode=0o600)
@@ -88,16 +86,16 @@ def announced(server: Server) -> Iterator[None]:
 
 
 @contextmanager
-def connection(note: Callable[[str], None]) -> Iterator[Server]:
+def connection(note: Callable[[str], None], early: Launched | None) -> Iterator[Server]:
     with ExitStack() as stack:
         stack.enter_context(quiet())
         if server := standing_server():
+            if early:
+                early.process.kill()
             server.require_answer()
         else:
             note("Starting Prefect's embedded server (--direct runs without it)")
-            server = stack.enter_context(
-                own_server(LOOPBACK, 0, f"surveyfill:{secrets.token_urlsafe(24)}", False)
-            )[0]
+            server = stack.enter_context(own_server(early or launch_embedded(_settings())))
         try:
             yield server
         finally:
@@ -138,47 +136,33 @@ def quiet() -> Iterator[None]:
             handler.setLevel(level)
 
 
-@contextmanager
-def own_server(
-    host: str, port: int, password: str | None, full: bool
-) -> Iterator[tuple[Server, "subprocess.Popen[bytes]"]]:
-    """A server that stops when its standard input closes, so that it cannot outlive this process.
+def _settings() -> dict[str, str]:
+    return get_current_settings().to_environment_variables(exclude_unset=True)
 
-    A `full` one has the scheduler and the UI.
-    """
-    settings, log = get_current_settings(), _in_home("server.log" if full else "embedded.log")
-    environment = {
-        **os.environ,
-        **settings.to_environment_variables(exclude_unset=True),
-        **({"PREFECT_SERVER_API_AUTH_STRING": password} if password else {}),
-        "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
-        "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
-        # The UI asks the address that it was itself loaded from, and keeps its files out of site-packages.
-        "PREFECT_SERVER_UI_API_URL": "/api",
-        "PREFECT_SERVER_UI_STATIC_DIRECTORY": settings.server.ui.static_directory or str(_in_home("ui")),
-    }
-    command = [
-        sys.executable,
-        "-P",
-        "-m",
-        "surveyfill.flows.server_process",
-        host,
-        str(port),
-        "full" if full else "embedded",
-    ]
+
+def launch_full(host: str, port: int, password: str | None) -> Launched:
+    """The UI asks the address that it was itself loaded from, and keeps its files out of site-packages."""
+    folder = get_current_settings().server.ui.static_directory or str(_in_home("ui"))
+    ui = {"PREFECT_SERVER_UI_API_URL": "/api", "PREFECT_SERVER_UI_STATIC_DIRECTORY": folder}
+    return launch(host, port, password, True, _settings() | ui)
+
+
+@contextmanager
+def own_server(launched: Launched) -> Iterator[Server]:
+    """A server that stops when its standard input closes, so that it cannot outlive this process."""
+    process, host, port, home = launched.process, launched.host, launched.port, get_current_settings().home
+    log = _in_home("server.log" if launched.is_full else "embedded.log")
+    assert process.stdin and process.stdout
     with ExitStack() as stack:
-        with explained(
-            settings.home, "Prefect's folder cannot be written", f"Set PREFECT_HOME to another, {_DIRECT}"
-        ):
-            settings.home.mkdir(mode=0o700, parents=True, exist_ok=True)
+        stack.callback(stop, process)
+        with explained(home, "Prefect's folder cannot be written", f"Set PREFECT_HOME to another, {_DIRECT}"):
+            home.mkdir(mode=0o700, parents=True, exist_ok=True)
             # Two servers that start at once would both migrate the database.
-            with FileLock(_in_home("starting.lock")), log.open("w") as errors:
-                pipe = subprocess.PIPE
-                process = subprocess.Popen(
-                    command, stdin=pipe, stdout=pipe, stderr=errors, env=environment, start_new_session=True
-                )
-                stack.callback(stop, process)
-                answer = process.stdout.readline().decode().strip() if process.stdout else ""
+            with FileLock(_in_home("starting.lock")):
+                log.write_bytes(b"")
+                with suppress(BrokenPipeError):
+                    os.write(process.stdin.fileno(), json.dumps(str(log)).encode() + b"\n")
+                answer = process.stdout.readline().decode().strip()
         if answer and not answer.isdecimal():
             raise ResourceError.at(
                 "--port",
@@ -188,9 +172,8 @@ def own_server(
         if not answer:
             raise ResourceError.at("Prefect", "its server did not start", f"See {log}, {_DIRECT}")
         address = {"0.0.0.0": LOOPBACK, "::": "::1"}.get(host, host)
-        yield (
-            Server(f"http://{f'[{address}]' if ':' in address else address}:{answer}/api", password),
-            process,
+        yield Server(
+            f"http://{f'[{address}]' if ':' in address else address}:{answer}/api", launched.password
         )
 
 

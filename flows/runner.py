@@ -9,6 +9,7 @@ from typing import Any
 from surveyfill.flows.cluster import OnCluster, cluster
 from surveyfill.flows.executor import Executor, Progress
 from surveyfill.flows.job import Job
+from surveyfill.flows.launching import head_start
 from surveyfill.flows.pipeline import Pipeline
 from surveyfill.store.records import Manifest
 
@@ -22,6 +23,9 @@ def without_analytics() -> None:
 def runner(direct: bool, dask: str | None, progress: Progress) -> Iterator[Callable[[Job], Manifest]]:
     """Gives a function that runs a job, on any thread. The servers are reached at the first job."""
     with ExitStack() as stack:
+        if not direct:
+            without_analytics()
+        early = None if direct else stack.enter_context(head_start())
         lock, reached = threading.Lock(), dict[str, Any]()
 
         def reach(name: str, connect: Callable[[], Any]) -> Any:
@@ -34,11 +38,10 @@ def runner(direct: bool, dask: str | None, progress: Progress) -> Iterator[Calla
             client = reach("dask", lambda: cluster(dask)) if dask else None
             if direct:
                 return Pipeline(job, OnCluster(progress, client) if client else Executor(progress)).run()
-            without_analytics()
             from surveyfill.flows.prefect_flow import run_as_flow
             from surveyfill.flows.prefect_server import connection
 
-            server = reach("prefect", lambda: connection(progress.note))
+            server = reach("prefect", lambda: connection(progress.note, early))
             with server.selected():
                 return run_as_flow(job, progress, dask, server)
 

@@ -18,11 +18,12 @@ from pydantic import ValidationError
 from surveyfill.errors import ResourceError, SpecError
 from surveyfill.files import out_folder
 from surveyfill.flows.job import Request
+from surveyfill.flows.launching import LOOPBACK
 from surveyfill.flows.own_origin import is_loopback
 from surveyfill.flows.prefect_server import (
-    LOOPBACK,
     Server,
     announced,
+    launch_full,
     own_server,
     quiet,
     standing_server,
@@ -58,8 +59,8 @@ def serve(
         else:
             password = _password(host or LOOPBACK)
             say("Starting Prefect's server")
-            started = own_server(host or LOOPBACK, _PORT if port is None else port, password, full=True)
-            server, children["server"] = stack.enter_context(started)
+            launched = launch_full(host or LOOPBACK, _PORT if port is None else port, password)
+            server, children["server"] = stack.enter_context(own_server(launched)), launched.process
             stack.enter_context(announced(server))
             address = server.url.removesuffix("/api")
         children["runner"] = stack.enter_context(_runner(server, parameters, cron))

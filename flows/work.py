@@ -1,5 +1,7 @@
 """A stage, or one block of it, as work for any process that has the store."""
 
+import gc
+import sys
 import threading
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -13,8 +15,9 @@ from surveyfill.schemas.spec import Spec
 from surveyfill.store.fingerprints import NUMERIC_LIBRARIES, code_of, flattened, version_of
 from surveyfill.store.records import Artifact, Basis
 from surveyfill.tasks import cells, edit, estimate, impute, replicate, validate, weight
-from surveyfill.tasks.inputs import Inputs, weighting_variables
+from surveyfill.tasks.inputs import Inputs
 from surveyfill.tasks.stage import SplitStage, Tables
+from surveyfill.tasks.weighting_inputs import weighting_variables
 
 _MODULES = {
     module.STAGE.name: module for module in (validate, edit, cells, impute, weight, replicate, estimate)
@@ -63,7 +66,7 @@ class View:
         needs = STAGES[name].needs(job.spec, weighted)
         part = job.spec.part(needs.keys, weighted if "weighting" in needs.keys else ())
         # Files count by their content, so their paths are taken out.
-        part = part.with_files(dict.fromkeys(["data", *part.margin_files], "-"))
+        part = part.with_files(dict.fromkeys(["data", *part.input_files], "-"))
         return cls(
             job, name, _MODULES[name].__name__, part, {table: available[table] for table in needs.tables}
         )
@@ -80,8 +83,12 @@ class View:
     def inputs(self, warn: Warn) -> Inputs:
         def table(name: str) -> pl.DataFrame:
             artifact = self.artifacts[name]
+            if name in self.spec.source_files:
+                return self.job.source.sibling(
+                    self.job.store.path(artifact), self.job.file_name(name), name
+                ).read()
             return (
-                self.job.margins()[name] if name in self.spec.margin_files else self.job.store.table(artifact)
+                self.job.margins()[name] if name in self.spec.margin_files else self.job.tables.read(artifact)
             )
 
         return Inputs(self.spec, table, self.job.source, warn)
@@ -89,6 +96,8 @@ class View:
 
 # Between the store and a stage, these decide what a table holds.
 _SHAPES_TABLES = ("surveyfill.files.margins", "surveyfill.schemas.artifacts")
+# Work on stored inputs past this size takes much longer than a collection of its garbage.
+_LARGE_BYTES = 20_000_000
 
 
 @dataclass(frozen=True)
@@ -109,6 +118,15 @@ class Work:
         return self.view.name if self.block is None else f"{self.view.name} block {self.block + 1}"
 
     def perform(self) -> Done:
+        done = self._computed()
+        store = self.view.job.store
+        with store.explained():
+            size = sum(store.path(artifact).stat().st_size for artifact in self.view.artifacts.values())
+        if size > (_LARGE_BYTES if self.block is None else _LARGE_BYTES / 10):
+            _give_back_memory()
+        return done
+
+    def _computed(self) -> Done:
         stage, store = STAGES[self.view.name], self.view.job.store
         if self.view.basis() != self.basis:
             cause = "a worker has another version of surveyfill, or of a numeric library"
@@ -124,9 +142,15 @@ class Work:
                 tables = _checked(stage.combine([store.table(done.outputs[0]) for done in self.blocks]))
             else:
                 tables = _checked(stage.compute(inputs))
-        return Done(
-            [store.add_table(name, table) for name, table in tables.items()], list(dict.fromkeys(warnings))
-        )
+        outputs = [self.view.job.tables.add(name, table) for name, table in tables.items()]
+        return Done(outputs, list(dict.fromkeys(warnings)))
+
+
+def _give_back_memory() -> None:
+    """Arrays held in a cycle would pile up from block to block, on top of Arrow's spare pages."""
+    gc.collect()
+    if arrow := sys.modules.get("pyarrow"):
+        arrow.default_memory_pool().release_unused()
 
 
 def _checked(tables: Tables) -> dict[str, pl.DataFrame]:

@@ -62,6 +62,8 @@ def operation(expression: pl.Expr) -> tuple[str, list[pl.Expr]]:
             return name, expression.meta.pop()[::-1]
         case {"Function": {"function": {"Boolean": "Not"}}}:
             return "Not", expression.meta.pop()
+        case {"Function": {"function": {"Sql": {"IsIn": _}}}}:
+            return "In", expression.meta.pop()[::-1]
         case {"Function": {"function": "Abs"}}:
             return "Abs", expression.meta.pop()
         case {"Ternary": _}:

@@ -1,7 +1,7 @@
 """From a file or a mapping to a checked spec."""
 
-import codecs
 import copy
+import os
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -13,6 +13,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from surveyfill import limits
+from surveyfill.charsets import to_text
 from surveyfill.errors import Fault, SpecError, SurveyfillError
 from surveyfill.schemas.spec import Spec
 from surveyfill.schemas.spec_faults import describe
@@ -28,44 +29,74 @@ class Origin:
 
     file: str | None = None
     lines: Mapping[str, int] = field(default_factory=dict)
+    guesses: tuple[str, ...] = ()  # as to how it was saved
 
     @contextmanager
     def locating(self) -> Iterator[None]:
         try:
             yield
         except SurveyfillError as error:
-            raise type(error)(*map(self._located, error.faults)) from None
+            raise type(error)(*map(self.located, error.faults)) from None
 
-    def _located(self, fault: Fault) -> Fault:
+    def located(self, fault: Fault) -> Fault:
         place = fault.place
         while place and place not in self.lines:
             place = place.rpartition(".")[0]
         return replace(fault, file=self.file, line=self.lines[place]) if place and not fault.file else fault
 
 
+@dataclass(frozen=True)
+class Draft:
+    """A spec as it was written, not yet checked."""
+
+    document: dict[str, Any]
+    origin: Origin
+    folder: Path  # that its paths are relative to
+
+    def checked(self) -> Spec:
+        """With its paths made absolute."""
+        with self.origin.locating():
+            try:
+                spec = Spec.model_validate(self.document)
+            except ValidationError as error:
+                raise SpecError(*(describe(found, self.document) for found in error.errors())) from None
+            return spec.with_files({key: self._absolute(key, name) for key, name in spec.input_files.items()})
+
+    def _absolute(self, key: str, name: str) -> str:
+        if "\0" in name:
+            raise SpecError.at(key, "a path cannot hold a null character", "Put single quotes around it.")
+        return str(self.folder / os.path.expanduser(name))  # noqa: PTH111 (Path's raises for ~nobody-such)
+
+
 def load(source: SpecSource, overrides: Mapping[str, Any] | None = None) -> tuple[Spec, Origin]:
-    """The spec with `overrides` (dotted keys) set, and its paths made absolute."""
+    draft = read_draft(source, overrides)
+    return draft.checked(), draft.origin
+
+
+def read_draft(source: SpecSource, overrides: Mapping[str, Any] | None = None) -> Draft:
+    """With `overrides` (dotted keys) set."""
     if isinstance(source, Mapping):
         document, origin, folder = _plain(source), Origin(), Path.cwd()
     else:
         path = Path(source)
-        document, lines = read_yaml(_text(path), str(path))
+        text, encoding = _text(path)
+        document, lines = read_yaml(text, str(path))
         if not isinstance(document, dict):
             raise SpecError.at(str(path), "this file is not a spec", _STARTER)
-        document.setdefault("name", re.sub(r"[^\w-]+", "-", path.stem)[:50].strip("-") or "survey")
-        origin, folder = Origin(str(path), lines), path.absolute().parent
+        document.setdefault("name", name_from(path))
+        guesses = (f"{path.name} was read as {encoding} text.",) if encoding else ()
+        origin, folder = Origin(str(path), lines, guesses), path.absolute().parent
     for key, value in (overrides or {}).items():
         _set(document, key, _plain(value))
-    with origin.locating():
-        try:
-            spec = Spec.model_validate(document)
-        except ValidationError as error:
-            raise SpecError(*(describe(found, document) for found in error.errors())) from None
-    absolute = {key: str(folder / Path(name).expanduser()) for key, name in spec.input_files.items()}
-    return spec.with_files(absolute), origin
+    return Draft(document, origin, folder)
 
 
-def _text(path: Path) -> str:
+def name_from(path: Path) -> str:
+    return re.sub(r"[^\w-]+", "-", path.stem)[:50].strip("-") or "survey"
+
+
+def _text(path: Path) -> tuple[str, str | None]:
+    """The text, and its encoding if that was a guess."""
     try:
         with path.open("rb") as file:
             content = file.read(limits.SPEC_BYTES + 1)
@@ -75,11 +106,12 @@ def _text(path: Path) -> str:
         ) from None
     if len(content) > limits.SPEC_BYTES:
         raise SpecError.at(str(path), f"a spec can have at most {limits.SPEC_BYTES:,} bytes", _STARTER)
-    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
-        return content.decode("utf-16" if wide else "utf-8-sig")
-    except UnicodeDecodeError:
+        text, encoding = to_text(content)
+    except UnicodeError:
         raise SpecError.at(str(path), "the spec is not UTF-8 text", "Save it as UTF-8.") from None
+    # Text that is copied from a page is often indented with no-break spaces.
+    return re.sub(r"(?m)^[ \xa0-]+|:\xa0", lambda found: found[0].replace("\xa0", " "), text), encoding
 
 
 def _plain(value: Any) -> Any:

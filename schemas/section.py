@@ -1,7 +1,7 @@
 """What every section of the spec is built from."""
 
-from collections.abc import Iterator
-from typing import Annotated, Any
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
@@ -18,18 +18,31 @@ class Section(BaseModel):
         allow_inf_nan=False,
         coerce_numbers_to_str=True,
         serialize_by_alias=True,
+        # Most sections are only ever checked as part of a whole spec.
+        defer_build=True,
     )
+    # The keys whose values are paths.
+    file_keys: ClassVar[tuple[str, ...]] = ()
 
     def mentions(self) -> Iterator[Mention]:
         """The variables that this section needs."""
         return iter(())
 
+    def files(self, place: str) -> dict[str, str]:
+        """The paths that this section reads, by their full keys."""
+        paths = {f"{place}.{key}": getattr(self, key) for key in self.file_keys}
+        return {key: path for key, path in paths.items() if isinstance(path, str)}
 
-def _as_list(value: Any) -> Any:
+    def relocated(self, place: str, paths: Mapping[str, str | None]) -> Self:
+        moved = {key.rpartition(".")[2]: paths[key] for key in self.files(place) if key in paths}
+        return self.model_copy(update=moved)
+
+
+def as_list(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [value]
 
 
-def _distinct(items: list[Any]) -> list[Any]:
+def distinct(items: list[Any]) -> list[Any]:
     seen = set()
     for item in items:
         if item in seen:
@@ -50,10 +63,9 @@ def _spelled(value: Any) -> Any:
 
 
 Name = Annotated[str, Field(min_length=1)]
-Names = Annotated[list[Name], BeforeValidator(_as_list), AfterValidator(_distinct)]
-Levels = Annotated[
-    list[Annotated[str, BeforeValidator(_spelled)]], BeforeValidator(_as_list), AfterValidator(_distinct)
-]
+Names = Annotated[list[Name], BeforeValidator(as_list), AfterValidator(distinct)]
+Level = Annotated[str, BeforeValidator(_spelled)]
+Levels = Annotated[list[Level], BeforeValidator(as_list), AfterValidator(distinct)]
 Sql = Annotated[str, BeforeValidator(_spelled), AfterValidator(_checked)]
 Count = Annotated[int, Field(ge=1, strict=True)]
 
@@ -64,3 +76,8 @@ def named(key: str, *names: str | None) -> Iterator[Mention]:
 
 def used_in(key: str, sql: str | None) -> Iterator[Mention]:
     return named(key, *(inputs(parse(sql)) if sql else ()))
+
+
+def form(value: Any) -> str:
+    """Tells apart the two ways to write a key."""
+    return "<mapping>" if isinstance(value, dict | Section) else "<text>"

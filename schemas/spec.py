@@ -1,52 +1,23 @@
 """The spec as a whole."""
 
-import codecs
 import re
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from surveyfill.schemas.methods import AnyEstimate, AnyImputation, AnyWeighting, Jackknife, Rake
-from surveyfill.schemas.section import Mention, Name, Names, Section, Sql, named, used_in
-from surveyfill.schemas.variables import Column, Cut, Derivation, Edit
-
-
-class Data(Section):
-    path: Name | None = None
-    id: Name | None = None
-    encoding: str | None = None
-    separator: Annotated[str, Field(pattern=r"^[\t -~]$")] | None = None
-
-    @field_validator("encoding")
-    @classmethod
-    def _is_a_text_encoding(cls, encoding: str | None) -> str | None:
-        try:
-            "".encode(encoding or "utf-8")
-        except LookupError:
-            raise ValueError(
-                f"`{encoding}` is no encoding; usual ones are utf-8, utf-16 and cp1252"
-            ) from None
-        return encoding and codecs.lookup(encoding).name
-
-    def mentions(self) -> Iterator[Mention]:
-        return named("id", self.id)
-
-
-class Design(Section):
-    weight: Name | None = None
-    strata: Names = Field(default_factory=list)
-    psu: Name | None = None
-    fpc: Name | None = None
-    respondent: Sql | None = None
-    lonely_psu: Literal["collapse", "certainty", "center"] | None = None
-
-    def mentions(self) -> Iterator[Mention]:
-        yield from named("weight", self.weight)
-        yield from named("strata", *self.strata)
-        yield from named("psu", self.psu)
-        yield from named("fpc", self.fpc)
-        yield from used_in("respondent", self.respondent)
+from surveyfill import limits
+from surveyfill.schemas.data import Data
+from surveyfill.schemas.design import Design
+from surveyfill.schemas.edits import AnyEdit, Edit, Solver
+from surveyfill.schemas.estimates import AnyEstimate
+from surveyfill.schemas.imputation import AnyImputation, ImputeStep
+from surveyfill.schemas.outputs import Outputs
+from surveyfill.schemas.replicates import AnyReplicates, Jackknife
+from surveyfill.schemas.section import Count, Mention, Name, Section, used_in
+from surveyfill.schemas.sensitivity import PLAIN_MODEL, Assumptions, Sensitivity, one_by_one
+from surveyfill.schemas.variables import Column, Cut, Derivation
+from surveyfill.schemas.weighting import AnyWeighting
 
 
 class Gates(Section):
@@ -58,8 +29,8 @@ class Gates(Section):
     max_change: Annotated[float, Field(ge=0)] | None = None
 
 
-class Outputs(Section):
-    microdata: bool = True
+def _files(key: str, steps: Iterable[Section]) -> dict[str, str]:
+    return {place: path for i, step in enumerate(steps) for place, path in step.files(f"{key}.{i}").items()}
 
 
 class Spec(Section):
@@ -69,10 +40,13 @@ class Spec(Section):
     columns: dict[Name, Column] = Field(default_factory=dict)
     derive: dict[Name, Derivation] = Field(default_factory=dict)
     design: Design = Design()
-    edits: list[Edit] = Field(default_factory=list)
+    edits: list[AnyEdit] = Field(default_factory=list)
+    solver: Solver = Solver()
     impute: list[AnyImputation] = Field(default_factory=list)
+    imputations: Annotated[Count, Field(ge=2, le=limits.IMPUTATIONS)] = 5
+    sensitivity: Sensitivity = Field(default_factory=dict)
     weighting: list[AnyWeighting] = Field(default_factory=list)
-    replicates: Jackknife = Jackknife()
+    replicates: AnyReplicates = Jackknife()
     estimates: list[AnyEstimate] = Field(default_factory=list)
     gates: Gates = Gates()
     outputs: Outputs = Outputs()
@@ -95,33 +69,67 @@ class Spec(Section):
         return name
 
     @property
+    def steps(self) -> dict[str, ImputeStep]:
+        """The imputation steps, each followed by its fallbacks, by their place in the spec."""
+        return {
+            place: each
+            for i, step in enumerate(self.impute)
+            for place, each in step.chain(f"impute.{i}").items()
+        }
+
+    @property
+    def models(self) -> dict[str, Assumptions]:
+        """The plain model, and then those of `sensitivity`."""
+        lists = (one_by_one(name, assumptions) for name, assumptions in self.sensitivity.items())
+        return {PLAIN_MODEL: {}} | {name: each for models in lists for name, each in models.items()}
+
+    @property
+    def fixed(self) -> list[str]:
+        """The variables that the id and the design rest on, which nothing may change."""
+        return [name for section in (self.data, self.design) for _, name in section.mentions()]
+
+    @property
+    def fix_rules(self) -> dict[str, Edit]:
+        """By their place in the spec."""
+        edits = enumerate(self.edits)
+        return {f"edits.{i}": edit for i, edit in edits if isinstance(edit, Edit) and edit.action == "fix"}
+
+    @property
     def margin_files(self) -> dict[str, str]:
-        """The path of each margins file, by its key in the spec."""
-        steps = enumerate(self.weighting)
-        return {f"weighting.{index}.margins": step.margins for index, step in steps if isinstance(step, Rake)}
+        """The path of each file that the weighting reads, by its key in the spec."""
+        return _files("weighting", self.weighting)
+
+    @property
+    def source_files(self) -> dict[str, str]:
+        """The same for the imputation: cold decks and earlier waves."""
+        return _files("impute", self.impute)
 
     @property
     def input_files(self) -> dict[str, str]:
-        """The margins files, and the data file under the key "data"."""
-        return ({"data": self.data.path} if self.data.path else {}) | self.margin_files
+        """Both of those, and the data file under the key "data"."""
+        return ({"data": self.data.path} if self.data.path else {}) | self.margin_files | self.source_files
 
     def with_files(self, paths: Mapping[str, str | None]) -> Self:
         """With other paths for some of `input_files`."""
         data = self.data.model_copy(update={"path": paths["data"]}) if "data" in paths else self.data
-        weighting = [
-            step.model_copy(update={"margins": paths[key]})
-            if (key := f"weighting.{index}.margins") in paths
-            else step
-            for index, step in enumerate(self.weighting)
-        ]
-        return self.model_copy(update={"data": data, "weighting": weighting})
+        lists = {
+            key: [step.relocated(f"{key}.{index}", paths) for index, step in enumerate(getattr(self, key))]
+            for key in ("impute", "weighting")
+        }
+        return self.model_copy(update={"data": data, **lists})
 
     def mentions(self) -> Iterator[Mention]:
         """Every variable that is named outside `derive`, with the full key that names it."""
-        sections: dict[str, Section] = {"data": self.data, "design": self.design}
+        sections: dict[str, Section] = {
+            "data": self.data,
+            "design": self.design,
+            "replicates": self.replicates,
+        }
         for name, column in self.columns.items():
             yield f"columns.{name}", name
             sections[f"columns.{name}"] = column
+        for model, assumptions in self.sensitivity.items():
+            yield from ((f"sensitivity.{model}.{name}", name) for name in assumptions)
         for key in ("edits", "impute", "weighting", "estimates"):
             sections |= {f"{key}.{index}": section for index, section in enumerate(getattr(self, key))}
         for place, section in sections.items():

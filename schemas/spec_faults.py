@@ -67,6 +67,7 @@ def _locate(location: tuple[int | str, ...], document: Any) -> tuple[str, list[t
         tagged = [
             s for s in sections if any(str(part) in _words(f.annotation) for f in s.model_fields.values())
         ]
+        tagged += [s for s in sections if part == f"<{s.__name__}>"]
         if isinstance(document, dict) and part in document:
             fields = [s.model_fields[str(part)] for s in sections if part in s.model_fields]
             sections = [inner for field in fields for inner in _sections(field.annotation)] or sections

@@ -2,14 +2,15 @@
 
 from collections.abc import Iterator
 from itertools import pairwise
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Discriminator, Field, Tag, model_validator
 
-from surveyfill.schemas.section import Levels, Mention, Name, Names, Section, Sql, named, used_in
+from surveyfill.schemas.data import ColumnReading
+from surveyfill.schemas.section import Levels, Mention, Name, Section, Sql, form, named, used_in
 
 
-class Column(Section):
+class Column(ColumnReading):
     type: Literal["number", "integer", "category", "text", "date"] | None = None
     min: float | None = None
     max: float | None = None
@@ -17,6 +18,13 @@ class Column(Section):
     missing: Levels = Field(default_factory=list)
     applies_when: Sql | None = None
     invalid: Literal["stop", "blank"] = "stop"
+    reliability: (
+        Annotated[
+            Annotated[float, Field(gt=0), Tag("<number>")] | Annotated[Literal["fixed"], Tag("<text>")],
+            Discriminator(lambda value: "<text>" if isinstance(value, str) else "<number>"),
+        ]
+        | None
+    ) = None
 
     @property
     def kind(self) -> str | None:
@@ -68,33 +76,4 @@ class Cut(Section):
         return named("cut", self.cut)
 
 
-class Blank(Section):
-    blank: Annotated[Names, Field(min_length=1)]
-
-
-def _form(value: Any) -> str:
-    return "<mapping>" if isinstance(value, dict | Section) else "<text>"
-
-
-Derivation = Annotated[Annotated[Sql, Tag("<text>")] | Annotated[Cut, Tag("<mapping>")], Discriminator(_form)]
-Action = Annotated[
-    Annotated[Literal["warn", "stop"], Tag("<text>")] | Annotated[Blank, Tag("<mapping>")],
-    Discriminator(_form),
-]
-
-
-class Edit(Section):
-    name: Name
-    rule: Sql
-    condition: Sql | None = Field(None, alias="if")
-    action: Action
-    tolerance: Annotated[float, Field(ge=0)] = 0
-
-    @property
-    def blanked(self) -> list[str]:
-        return self.action.blank if isinstance(self.action, Blank) else []
-
-    def mentions(self) -> Iterator[Mention]:
-        yield from used_in("rule", self.rule)
-        yield from used_in("if", self.condition)
-        yield from named("action.blank", *self.blanked)
+Derivation = Annotated[Annotated[Sql, Tag("<text>")] | Annotated[Cut, Tag("<mapping>")], Discriminator(form)]

@@ -2,21 +2,20 @@
 
 from surveyfill.tasks import tables
 from surveyfill.tasks.inputs import Inputs
-from surveyfill.tasks.stage import REPORTED, Needs, Stage, Tables
+from surveyfill.tasks.scenarios import Scenarios
+from surveyfill.tasks.stage import Stage, Tables, imputing
 
 
 def cells(inputs: Inputs) -> Tables:
-    steps, design = inputs.steps, inputs.design
     pools: tables.Parts = []
     collapses: tables.Parts = []
-    for index in range(len(steps.options)):
-        if not steps.prerequisites(index):
-            formed, collapsed = steps.form_pools(
-                index, inputs.reported, {}, design, design.weight > 0, inputs.ids
-            )
+    imputer = Scenarios(inputs).imputer()
+    for index in range(len(inputs.steps.options)):
+        if inputs.steps.is_settled(index):
+            formed, collapsed = imputer.form_pools(index, {}, inputs.design.weight)
             pools += tables.pools(index, formed)
             collapses += tables.rows(collapsed, step=index)
     return {"cell_pools": pools, "cell_collapses": collapses}
 
 
-STAGE = Stage("cells", lambda *_: REPORTED | Needs(("impute",)), cells)
+STAGE = Stage("cells", lambda spec, _: imputing(spec), cells)

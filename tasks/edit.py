@@ -1,18 +1,43 @@
-"""Set aside what does not apply, and run the edit rules."""
+"""Set aside what does not apply, run the edit rules, locate errors and deduce values."""
 
+from surveyfill.editing.fixing import fix
+from surveyfill.editing.rulebook import systems_of
 from surveyfill.editing.rules import apply_edits, set_aside
+from surveyfill.schemas.spec import Spec
 from surveyfill.tasks import tables
 from surveyfill.tasks.inputs import Inputs
 from surveyfill.tasks.stage import Needs, Stage, Tables
 
 
 def edit(inputs: Inputs) -> Tables:
-    frame = inputs.variables.resolve(inputs.sample)
-    outside = set_aside(inputs.sample, frame, inputs.variables, inputs.warn)
-    blanked, outcomes = apply_edits(
-        inputs.spec.edits, frame, inputs.design.responded, inputs.ids, inputs.warn
+    spec, variables, responded = inputs.spec, inputs.variables, inputs.design.responded
+    frame = variables.resolve(inputs.sample)
+    removals = set_aside(inputs.sample, frame, variables, inputs.warn)
+    checked = apply_edits(spec.edits, frame, variables, responded, inputs.ids, inputs.warn)
+    removals += checked.removals
+    for each in checked.removals:
+        frame = frame.with_columns(frame[each.column.name].clone().scatter(each.units, None))
+    fixed = fix(
+        spec,
+        systems_of(spec, variables, inputs.sample),
+        frame,
+        responded,
+        variables.sources(spec.fixed),
+        inputs.ids,
+        inputs.warn,
     )
-    return {"changes": tables.removals(outside + blanked), "edits": tables.rows(outcomes)}
+    return {
+        "changes": tables.removals(removals + fixed.removals),
+        "edits": tables.rows(checked.outcomes),
+        "outliers": tables.removals(checked.outliers),
+        "deductions": tables.deductions(fixed.deductions),
+        "unsettled": [{"unit": fixed.unsettled}],
+    }
 
 
-STAGE = Stage("edit", lambda *_: Needs(("data", "columns", "edits"), ("sample", "design")), edit)
+def needs(spec: Spec, weighting_variables: set[str]) -> Needs:
+    fixing = Needs(("design", "seed", "solver")) if spec.fix_rules else Needs()
+    return Needs(("data", "columns", "edits"), ("sample", "design")) | fixing
+
+
+STAGE = Stage("edit", needs, edit)

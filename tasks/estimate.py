@@ -1,83 +1,120 @@
-"""Estimate, repeating the imputation in each replicate."""
+"""Estimate under each model, repeating the imputation in each replicate."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from itertools import groupby
 
 import numpy as np
 import polars as pl
 
 from surveyfill import limits
-from surveyfill.errors import ignore
+from surveyfill.errors import SpecError
 from surveyfill.estimation.cautions import require_reported_follow_ups
-from surveyfill.estimation.completed import Completed
-from surveyfill.estimation.estimate import draft, more_variance
-from surveyfill.estimation.response_variance import Response
+from surveyfill.estimation.estimator import Estimator
+from surveyfill.estimation.repetitions import MeanOfRepetitions
 from surveyfill.estimation.results import results
 from surveyfill.imputation.domains import too_many_rows
-from surveyfill.replication.replicates import Replicates
-from surveyfill.replication.weights import Weights
+from surveyfill.schemas.estimates import Total
+from surveyfill.schemas.imputation import Modelling
 from surveyfill.schemas.spec import Spec
 from surveyfill.tasks import tables
+from surveyfill.tasks.completion import Completions
+from surveyfill.tasks.drafting import Block, Drafter
 from surveyfill.tasks.inputs import Inputs
-from surveyfill.tasks.stage import FILLS, REPORTED, Needs, SplitStage, Tables, weighting
-from surveyfill.weighting.chain import weigh
-
-# The same blocks are used on one machine and on many, so that the sums are the same to the last bit.
-REPLICATES_IN_A_BLOCK = 250
-_REPLICATES = Needs(tables=("replicate_units", "psu_factors", "cell_factors", "coefficients"))
+from surveyfill.tasks.scenarios import Scenario
+from surveyfill.tasks.stage import FILLS, Needs, SplitStage, Tables, scenarios, weighting
+from surveyfill.tasks.stored_weights import REPLICATES, count_blocks
 
 
-def completed(inputs: Inputs, block: slice = slice(None)) -> tuple[Completed, Replicates]:
-    """Under the full sample and this block of the replicates."""
-    units, coefficients = inputs.table("replicate_units"), inputs.table("coefficients").to_series().to_numpy()
-    columns = np.concatenate([[0], np.arange(1, 1 + len(coefficients))[block]])
-    psu_factors, cell_factors = (
-        inputs.table(name).to_series().to_numpy().reshape(-1, 1 + len(coefficients)).take(columns, axis=1)
-        for name in ("psu_factors", "cell_factors")
+def count(inputs: Inputs) -> int:
+    """A model's blocks follow each other."""
+    return len(inputs.spec.models) * count_blocks(inputs)
+
+
+# A value that cannot be computed becomes NaN on the way, and is blanked and flagged by `results`.
+@np.errstate(divide="ignore", invalid="ignore", over="ignore")
+def estimate_block(inputs: Inputs, number: int) -> pl.DataFrame:
+    model, number = divmod(number, count_blocks(inputs))
+    completions = Completions.of(inputs, number)
+    completions.scenarios.require_unused_copies()
+    block, repetitions = Block(inputs, completions.replicates, number == 0), completions.scenarios.repetitions
+    entries = [_Entry(index, block, repetitions) for index in range(len(inputs.spec.estimates))]
+    for repetition in range(1, repetitions + 1):
+        if repetition > 1 and not any(entry.is_repeated for entry in entries):
+            break
+        drafter = Drafter(block, completions[Scenario(model, repetition)], cautions=repetition == 1)
+        for step in drafter.data.imputations if repetition == 1 else ():
+            step.report_empty_pools()
+        if block.is_first and repetition == 1:
+            require_reported_follow_ups(drafter.data.full_sample)
+        for entry in (each for each in entries if repetition == 1 or each.is_repeated):
+            entry.add(drafter, repetition)
+            rows = sum(each.parts[0].height for each in entries if each.parts)
+            if rows * len(completions.scenarios.models) > limits.ESTIMATE_ROWS:
+                raise too_many_rows(f"estimates.{entry.index}")
+    parts = [part for entry in entries for part in entry.finished()]
+    table = (
+        pl.concat(parts, how="diagonal_relaxed") if parts else pl.DataFrame(schema={"variance": pl.Float64})
     )
-    row, cell, stratum, psu = (tables.ints(units[name]) for name in ("row", "cell", "stratum", "psu"))
-    design = inputs.design
-    base = Weights.replicated(design.weight, row, psu_factors)
-    final = replace(base, cell=cell, cell_factors=cell_factors).only(design.responded)
-    on_base = inputs.steps.on_base_weights(inputs.weighting_variables)
-    steps = [(options, inputs.fills[i], i in on_base) for i, options in enumerate(inputs.spec.impute)]
-    data = Completed.of(inputs.reported, inputs.variables, steps, final, base, design.responded, inputs.warn)
-    return data, Replicates(row, psu_factors, coefficients[block], stratum, psu)
+    return table.with_columns(model=pl.lit(completions.scenarios.models[model]))
 
 
-def count_blocks(inputs: Inputs) -> int:
-    return max(1, -(-inputs.table("coefficients").height // REPLICATES_IN_A_BLOCK))
+class _Entry:
+    """One of `estimates`, through the repetitions.
 
+    One that rests on no multiple step needs only the first.
+    """
 
-def estimate_block(inputs: Inputs, block: int) -> pl.DataFrame:
-    """The first block gives the draft of the estimates, and the others only their variance."""
-    data, replicates = completed(
-        inputs, slice(block * REPLICATES_IN_A_BLOCK, (block + 1) * REPLICATES_IN_A_BLOCK)
-    )
-    for step in data.imputations:
-        step.report_empty_pools()
-    if block == 0:
-        require_reported_follow_ups(data.full_sample)
-    response = None
-    if inputs.design.rate.any() and block == 0:
-        sample = inputs.to_weigh(inputs.fills, ignore)
-        final, steps = weigh(inputs.spec.weighting, sample, Weights.plain(inputs.design.weight))
-        response = Response.of(inputs.design, final.full, steps)
-    parts: tables.Parts = []
-    for index, options in enumerate(inputs.spec.estimates):
-        given = (options, f"estimates.{index}", data, replicates)
-        parts.append(more_variance(*given) if block else draft(*given, response, inputs.warn))
-        if sum(part.height for part in parts) > limits.ESTIMATE_ROWS:
-            raise too_many_rows(f"estimates.{index}")
-    return pl.concat(parts, how="diagonal") if parts else pl.DataFrame(schema={"variance": pl.Float64})
+    def __init__(self, index: int, block: Block, repetitions: int) -> None:
+        self.index, self.block, self.repetitions = index, block, repetitions
+        self.options = block.inputs.spec.estimates[index]
+        self.parts: tables.Parts = []
+        self.is_repeated = False
+        self.mean: MeanOfRepetitions | None = None
+
+    def add(self, drafter: Drafter, repetition: int) -> None:
+        estimator = drafter.estimator(self.index)
+        if repetition == 1:
+            self._plan(drafter, estimator)
+        rows = drafter.rows(self.index, estimator)
+        self.parts.append(self._marked(rows, repetition) if self.is_repeated else rows)
+        if self.mean:
+            self.mean.add(drafter.estimator(self.index, shifts_repetitions=True), estimator)
+
+    def finished(self) -> tables.Parts:
+        return [*self.parts, self._marked(self.mean.excess(), 0)] if self.mean else self.parts
+
+    def _plan(self, drafter: Drafter, estimator: Estimator) -> None:
+        steps = estimator.steps()
+        self.is_repeated = any(step.is_multiple for step in steps)
+        if self.is_repeated and drafter.by_replicates(self.index, estimator):
+            draws_parameters = any(isinstance(step, Modelling) for step in steps)
+            self.mean = MeanOfRepetitions(
+                self.block.replicates.coefficients, self.repetitions, draws_parameters
+            )
+        elif self.options.variance == "rubin" and not any(
+            each.options.is_multiple for each in drafter.data.imputations
+        ):
+            cause = "Rubin's rules are for multiple imputation, and no step is multiple"
+            raise SpecError.at(
+                f"estimates.{self.index}.variance", cause, "Remove the key, or use a multiple method."
+            )
+
+    def _marked(self, rows: pl.DataFrame, repetition: int) -> pl.DataFrame:
+        marks = {
+            "repetition": repetition,
+            "repetitions": self.repetitions,
+            "is_total": isinstance(self.options, Total),
+        }
+        return rows.with_columns(name=pl.lit(self.options.name), **marks)
 
 
 def combine(blocks: Sequence[pl.DataFrame]) -> Tables:
-    return {"estimates": [results(blocks[0], blocks[1:])] if blocks[0].height else []}
+    by_model = groupby((block for block in blocks if block.height), lambda block: block["model"][0])
+    return {"estimates": [results(first, more) for _, (first, *more) in by_model]}
 
 
 def needs(spec: Spec, weighting_variables: set[str]) -> Needs:
-    return REPORTED | FILLS | _REPLICATES | weighting(spec) | Needs(("estimates",))
+    return scenarios(spec) | FILLS | REPLICATES | weighting(spec) | Needs(("estimates",))
 
 
-STAGE = SplitStage("estimate", needs, count_blocks, estimate_block, combine)
+STAGE = SplitStage("estimate", needs, count, estimate_block, combine)

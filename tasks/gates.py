@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from surveyfill.editing.rules import failure
-from surveyfill.errors import counted
-from surveyfill.estimation.completed import Completed
 from surveyfill.estimation.movement import movement
-from surveyfill.estimation.terms import Terms
-from surveyfill.report.content import Item, Rate
+from surveyfill.replication.design import name_units
+from surveyfill.report.items import Item
+from surveyfill.report.rates import Rate
+from surveyfill.schemas.estimates import Density
 from surveyfill.store.records import Gate
+from surveyfill.tasks.completion import Completions
 from surveyfill.tasks.inputs import Inputs
 
 # A gate's value, and what gave it.
@@ -23,7 +23,7 @@ _ROUNDING = 1e-9
 @dataclass(frozen=True)
 class Evidence:
     inputs: Inputs
-    data: Completed
+    completions: Completions
     unit_response: Rate
     items: Sequence[Item]
     estimates: pl.DataFrame
@@ -44,8 +44,18 @@ def _largest(values: Iterable[tuple[float | None, str]]) -> Measured:
 
 
 def _weight_ratio(evidence: Evidence) -> Measured:
-    weights = evidence.data.weights.full
+    weights = evidence.completions.final.full
     return float(weights.max() / weights[weights > 0].min()), None
+
+
+def _cv(evidence: Evidence) -> Measured:
+    """An effect may well be near 0, and so may a density in its tails."""
+    names = [
+        each.name
+        for each in evidence.inputs.spec.estimates
+        if not each.is_effect and not isinstance(each, Density)
+    ]
+    return _largest(evidence.estimates.filter(pl.col("name").is_in(names)).select("cv", "name").iter_rows())
 
 
 def _change(evidence: Evidence) -> Measured:
@@ -56,30 +66,21 @@ def _change(evidence: Evidence) -> Measured:
 
 
 def _failed_edits(evidence: Evidence) -> Measured:
-    """Respondents who fail a `stop` rule once imputed. Failing a `blank` rule again is only warned of."""
-    data, failing, rules = evidence.data.full_sample, np.zeros(evidence.data.frame.height, bool), []
-    for index, edit in enumerate(evidence.inputs.spec.edits):
-        if edit.action == "warn":
-            continue
-        place = f"edits.{index}"
-        fails = Terms(data, place).factor(failure(edit, data.resolved, place))
-        if not fails.moves_with:
-            continue
-        units = (data.by_unit(fails) > 0) & data.filled(set(fails.moves_with))
-        if units.any():
-            count = counted(int(units.sum()), "unit")
-            evidence.inputs.warn(f"With imputed values, the edit `{edit.name}` fails for {count}.")
-        if units.any() and edit.action == "stop":
-            failing |= units
+    """Completed records that fail a `fix` or `stop` rule. Failing a `blank` rule again is only warned of."""
+    inputs, counted, rules = evidence.inputs, np.zeros(evidence.inputs.sample.height, bool), []
+    for edit, units in evidence.completions.failing:
+        inputs.warn(f"With imputed values, the edit `{edit.name}` fails for {name_units(inputs.ids, units)}.")
+        if not edit.blanked:
+            counted |= units
             rules.append(edit.name)
-    return float(failing.sum()), ", ".join(rules) or None
+    return float(counted.sum()), ", ".join(rules) or None
 
 
 _MEASURES: dict[str, Callable[[Evidence], Measured]] = {
     "min_response_rate": lambda e: (e.unit_response.weighted, None),
     "max_imputed_share": lambda e: _largest((item.imputed.weighted, item.name) for item in e.items),
     "max_weight_ratio": _weight_ratio,
-    "max_cv": lambda e: _largest(e.estimates.select("cv", "name").iter_rows()),
+    "max_cv": _cv,
     "max_failed_edits": _failed_edits,
     "max_change": _change,
 }

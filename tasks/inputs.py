@@ -14,13 +14,9 @@ from surveyfill.imputation.sequence import Steps
 from surveyfill.replication.design import SampleDesign
 from surveyfill.schemas.spec import Spec
 from surveyfill.tasks import tables
+from surveyfill.tasks.weighting_inputs import sample_to_weigh, stored_design, weighting_variables
 from surveyfill.variables import Variables, unit_ids
 from surveyfill.weighting.adjustment import Sample
-
-
-def weighting_variables(spec: Spec, margins: Mapping[str, pl.DataFrame]) -> set[str]:
-    named = {name for step in spec.weighting for _, name in step.mentions()}
-    return named.union(*(table["variable"] for table in margins.values()))
 
 
 @dataclass(frozen=True)
@@ -44,27 +40,22 @@ class Inputs:
 
     @cached_property
     def design(self) -> SampleDesign:
-        table = self.table("design")
-        return SampleDesign(
-            table["weight"].to_numpy(),
-            tables.ints(table["stratum"]),
-            tables.ints(table["psu"]),
-            table["rate"].to_numpy(),
-            table["responded"].to_numpy(),
-        )
+        return stored_design(self.table("design"))
 
     @cached_property
     def reported(self) -> pl.DataFrame:
         """The sample after the edits, with the derived variables."""
-        changes = self.table("changes").partition_by("variable", as_dict=True)
-        blanked = [
-            self.sample[name].clone().scatter(rows["unit"].sort(), None) for (name,), rows in changes.items()
-        ]
-        return self.variables.resolve(self.sample.with_columns(blanked))
+        frame = self.sample
+        for (name,), rows in self.table("changes").partition_by("variable", as_dict=True).items():
+            frame = frame.with_columns(frame[name].clone().scatter(rows["unit"].sort(), None))
+        for (name,), rows in self.table("deductions").partition_by("variable", as_dict=True).items():
+            values = tables.parsed(rows["value"], frame[name])
+            frame = frame.with_columns(frame[name].cast(values.dtype).clone().scatter(rows["unit"], values))
+        return self.variables.resolve(frame)
 
     @cached_property
     def steps(self) -> Steps:
-        return Steps(self.spec.impute, self.variables)
+        return Steps.of(self.spec, self.variables)
 
     @cached_property
     def margins(self) -> dict[str, pl.DataFrame]:
@@ -76,20 +67,27 @@ class Inputs:
 
     @cached_property
     def fills(self) -> dict[int, Fills]:
+        """Under the plain model, in the first repetition."""
         if not self.spec.impute:
             return {}
-        pools, fills, parameters = map(self.table, ("pools", "fills", "parameters"))
+        pools, fills, parameters = (
+            tables.of_scenario(self.table(n)) for n in ("pools", "fills", "parameters")
+        )
         return {
             index: Fills(
-                step.variables, tables.read_pools(pools, index), tables.read_draws(fills, parameters, index)
+                step.variables,
+                tables.read_pools(pools, index),
+                tables.read_draws(
+                    fills, parameters, index, self.reported.select(step.variables), step.copies
+                ),
             )
-            for index, step in enumerate(self.spec.impute)
+            for index, step in enumerate(self.steps.options)
         }
 
     def to_weigh(self, fills: Mapping[int, Fills], warn: Warn) -> Sample:
         needed = {index: fills[index] for index in sorted(self.steps.filling(self.weighting_variables))}
         frame = self.steps.single_values(self.reported, needed)
-        return Sample(frame, self.ids, self.variables, self.design.responded, self.margins, warn)
+        return sample_to_weigh(frame, self.ids, self.variables, self.design, self.margins, warn)
 
     def removed(self, name: str, *reasons: str) -> np.ndarray:
         """The units whose value of a variable was removed for any of these reasons."""

@@ -6,15 +6,18 @@ from pathlib import Path
 
 import polars as pl
 
-from surveyfill.estimation.microdata import Microdata
 from surveyfill.files.writing import write_batches, write_csv
-from surveyfill.report.content import Content, Provenance
+from surveyfill.labelling import Labels
+from surveyfill.report.content import Provenance
 from surveyfill.report.page import render
 from surveyfill.store.records import Gate, ResponseRate
-from surveyfill.tasks import summary
-from surveyfill.tasks.estimate import completed
+from surveyfill.tasks.completion import Completions
 from surveyfill.tasks.gates import Evidence, check_gates
 from surveyfill.tasks.inputs import Inputs
+from surveyfill.tasks.item_summary import summarise_items
+from surveyfill.tasks.microdata import checked_microdata
+from surveyfill.tasks.reporting import LastGood, content
+from surveyfill.tasks.weight_summary import unit_response
 
 
 @dataclass(frozen=True)
@@ -32,40 +35,28 @@ def in_output_order(estimates: pl.DataFrame) -> pl.DataFrame:
 def publish(
     inputs: Inputs,
     provenance: Provenance,
-    last_good: pl.DataFrame | None,
+    last_good: LastGood | None,
     warnings: Callable[[], Sequence[str]],
 ) -> Publication:
-    """A run that fails a gate has a report and no other file."""
+    """A run that fails a gate has no file but its report."""
     spec, estimates = inputs.spec, in_output_order(inputs.table("estimates"))
-    data, replicates = completed(inputs)
-    unit, items = summary.unit_response(inputs), summary.items(inputs, data)
-    gates = check_gates(Evidence(inputs, data, unit, items, estimates, last_good))
+    labelled = Labels.of(inputs.table("labels")).beside(estimates, spec)
+    completions = Completions.of_full_sample(inputs)
+    unit, item_summary = unit_response(inputs), summarise_items(completions)
+    items = item_summary.items
+    gates = check_gates(
+        Evidence(inputs, completions, unit, items, estimates, last_good.estimates if last_good else None)
+    )
     writers: dict[str, Callable[[Path], object]] = {}
     if all(gate.passed for gate in gates):
-        writers["estimates.csv"] = lambda path: write_csv(estimates, path)
+        writers["estimates.csv"] = lambda path: write_csv(labelled, path)
     if writers and spec.outputs.microdata:
-        columns, row = [*inputs.sample.columns, *spec.derive], None if spec.data.id else "row"
-        microdata = Microdata(data, inputs.reported, columns, summary.flagged(inputs), row)
-        microdata.check(inputs.warn)
-        writers["microdata.parquet"] = lambda path: write_batches(microdata.batches(), path)
+        batches = checked_microdata(completions)
+        writers["microdata.parquet"] = lambda path: write_batches(batches, path)
 
     def report(path: Path) -> None:
-        content = Content(
-            spec=spec,
-            provenance=provenance,
-            warnings=warnings(),
-            gates=gates,
-            estimates=estimates,
-            unit_response=unit,
-            items=items,
-            edits=inputs.table("edits"),
-            collapses=inputs.table("collapses"),
-            weights=summary.weight_steps(inputs),
-            merges=inputs.table("merges"),
-            replicates=len(replicates.coefficients),
-            has_fpc=bool(inputs.design.rate.any()),
-        )
-        path.write_text(render(content), encoding="utf-8")
+        said = content(completions, item_summary, estimates, gates, provenance, last_good, warnings())
+        path.write_text(render(said), encoding="utf-8")
 
     rates = [(None, unit, None), *((item.name, item.reported, item.imputed.weighted) for item in items)]
     response = [
@@ -78,4 +69,4 @@ def publish(
         )
         for name, rate, share in rates
     ]
-    return Publication(gates, response, writers | {"report.html": report})
+    return Publication(gates, response, writers | ({"report.html": report} if spec.outputs.report else {}))

@@ -46,9 +46,22 @@ class SplitStage:
         return self.combine([self.block(inputs, index) for index in range(self.count(inputs))])
 
 
-REPORTED = Needs(("data", "columns"), ("sample", "design", "changes"))
-FILLS = Needs(("impute",), ("pools", "fills", "parameters"))
+REPORTED = Needs(("data", "columns"), ("sample", "design", "changes", "deductions"))
+FILLS = Needs(("impute", "edits"), ("pools", "fills", "parameters"))
+
+
+def imputing(spec: Spec) -> Needs:
+    rules = ("edits", "solver") if spec.fix_rules else ()
+    # A cold deck may have the design's weight.
+    weight = ("design",) if spec.source_files else ()
+    return REPORTED | Needs(("impute", *rules, *weight), ("outliers", *spec.source_files))
 
 
 def weighting(spec: Spec) -> Needs:
     return Needs(("weighting",), tuple(spec.margin_files))
+
+
+def scenarios(spec: Spec) -> Needs:
+    """All that it takes to impute under each model and in each repetition."""
+    copies = ("copies",) if spec.data.imputation else ()
+    return imputing(spec) | Needs(("seed", "imputations", "sensitivity"), copies)

@@ -1,6 +1,12 @@
 """Read the file, type it, and check it against the spec."""
 
+import polars as pl
+
+from surveyfill.files.contents import Contents
+from surveyfill.grouping import Mask
+from surveyfill.levels import label
 from surveyfill.replication.design import read_design
+from surveyfill.schemas.spec import Spec
 from surveyfill.tasks import tables
 from surveyfill.tasks.inputs import Inputs
 from surveyfill.tasks.stage import Needs, Stage, Tables
@@ -9,13 +15,44 @@ from surveyfill.variables import unit_ids
 
 def validate(inputs: Inputs) -> Tables:
     # Imported here, so that a run from the cache does not wait for pandera.
-    from surveyfill.editing import validation
+    from surveyfill.editing import copies, validation
 
-    spec = inputs.spec
-    result = validation.validate(inputs.source.read(), inputs.source.is_text, spec, inputs.warn)
+    spec, found = inputs.spec, inputs.source.contents()
+    # Not by its name, since this is cached by the file's content.
+    for warning in found.warnings("The data file", is_data=True):
+        inputs.warn(warning)
+
+    def validated(rows: Mask | None = None) -> validation.Validated:
+        raw, codes = found.frame, found.codes
+        if rows is not None:
+            raw, codes = raw.filter(rows), {name: column.filter(rows) for name, column in codes.items()}
+        return validation.validate(raw, found.is_text, spec, inputs.warn, codes)
+
+    stacked: Tables = {}
+    if spec.data.imputation:
+        apart = copies.unstack(found.frame[spec.data.imputation], found.is_text, spec, validated, inputs.warn)
+        result, stacked = apart.first, {"copies": apart.cells}
+    else:
+        result = validated()
     frame, ids = inputs.variables.resolve(result.sample), unit_ids(result.sample, spec.data.id)
     design = read_design(spec.design, frame, ids, inputs.warn)
-    return {"sample": [result.sample], "design": [vars(design)], "decoded": tables.removals(result.removals)}
+    made: Tables = {
+        "sample": [result.sample],
+        "design": [vars(design)],
+        "decoded": tables.removals(result.removals),
+        "labels": _labels(found, spec),
+    }
+    return made | stacked
+
+
+def _labels(found: Contents, spec: Spec) -> list[pl.DataFrame]:
+    """The spec's labels, over the file's."""
+    labels = {(name, value): text for name, own in found.labels.items() for value, text in own.items()}
+    for name, column in spec.columns.items():
+        labels |= {(name, None): column.label} if column.label else {}
+        labels |= {(name, label(value)): text for value, text in (column.labels or {}).items()}
+    rows = [(*key, text) for key, text in labels.items()]
+    return [pl.DataFrame(rows, dict.fromkeys(["variable", "value", "label"], pl.String), orient="row")]
 
 
 STAGE = Stage("validate", lambda *_: Needs(("data", "columns", "design"), ("data",)), validate)

@@ -1,8 +1,12 @@
 """Weight the full sample."""
 
+from collections.abc import Iterator, Sequence
+from typing import Any
+
 import numpy as np
 
-from surveyfill.errors import counted
+from surveyfill.errors import Warn, counted
+from surveyfill.grouping import Floats, divide
 from surveyfill.imputation.sequence import Steps
 from surveyfill.replication.weights import Weights
 from surveyfill.schemas.spec import Spec
@@ -10,16 +14,13 @@ from surveyfill.tasks import tables
 from surveyfill.tasks.inputs import Inputs
 from surveyfill.tasks.stage import FILLS, REPORTED, Needs, Stage, Tables, weighting
 from surveyfill.variables import Variables
-from surveyfill.weighting.chain import weigh
+from surveyfill.weighting.chain import Step, weigh
+
+_MOVED = 1e-4
 
 
 def weight(inputs: Inputs) -> Tables:
     design = inputs.design
-    if not inputs.spec.weighting and not design.responded.all():
-        inputs.warn(
-            f"No weighting step adjusts for the {counted(int((~design.responded).sum()), 'nonrespondent')}, "
-            "so estimates describe respondents alone and totals are too low."
-        )
     for index in sorted(inputs.steps.filling(inputs.weighting_variables)):
         if count := len(inputs.fills[index].pools.recipient):
             inputs.warn(
@@ -28,23 +29,56 @@ def weight(inputs: Inputs) -> Tables:
                 "standard errors are approximate."
             )
     sample = inputs.to_weigh(inputs.fills, inputs.warn)
-    steps = list(
-        enumerate(
-            step.adjustment for step in weigh(inputs.spec.weighting, sample, Weights.plain(design.weight))[1]
-        )
-    )
+    final, steps = weigh(inputs.spec.weighting, sample, Weights.plain(design.weight))
+    _warn_of_nonresponse(inputs, steps)
     units = np.flatnonzero(design.responded)
+    classed = [(step.index, step.adjustment.classed) for step in steps if step.adjustment.classed]
     return {
-        "weight_factors": [
-            {"step": index, "unit": units, "factor": step.factors[step.cell[units], 0]}
-            for index, step in steps
+        "weight_factors": [{"step": s.index, "unit": units, "factor": s.factors(units)} for s in steps],
+        "merges": [part for s in steps for part in tables.rows(s.adjustment.merges, step=s.index)],
+        "weight_classes": [
+            {"step": index} | {key: value for key, value in vars(each).items() if key != "of_unit"}
+            for index, each in classed
         ],
-        "merges": [part for index, step in steps for part in tables.rows(step.merges, step=index)],
+        "class_members": [{"step": i, "unit": units, "row": each.of_unit[units]} for i, each in classed],
+        "weight_margins": list(_margins(steps, final.full, inputs.warn)),
     }
 
 
+def _warn_of_nonresponse(inputs: Inputs, steps: Sequence[Step]) -> None:
+    design = inputs.design
+    if any(step.options.makes_up_for_nonresponse for step in steps if not step.is_preliminary):
+        return
+    kept = [step.adjustment.keeps for step in steps if step.is_preliminary]
+    if count := int(np.all([~design.responded, ~design.outside()[0], *kept], axis=0).sum()):
+        inputs.warn(
+            f"No weighting step adjusts for the {counted(count, 'nonrespondent')}, "
+            "so estimates describe respondents alone and totals are too low."
+        )
+
+
+def _margins(steps: Sequence[Step], final: Floats, warn: Warn) -> Iterator[dict[str, Any]]:
+    for step in steps:
+        if not (margins := step.adjustment.controlled):
+            continue
+        before, after, last = map(margins.totals, (step.before, step.weights, final))
+        yield {"step": step.index, "name": margins.names, "target": margins.targets} | {
+            "before": before,
+            "after": after,
+            "final": last,
+        }
+        gaps = np.abs(divide(last - after, margins.targets))
+        later = steps[-1].options
+        # Calibrating in stages is meant to move earlier margins. Trimming is not.
+        if gaps.max() > _MOVED and not later.makes_up_for_nonresponse:
+            warn(
+                f"weighting.{step.index}: after `{later.method}`, {margins.names[int(gaps.argmax())]} is off "
+                f"its target by {gaps.max():.2%}. Give `{later.method}` the `margins` too, to keep them."
+            )
+
+
 def needs(spec: Spec, weighting_variables: set[str]) -> Needs:
-    uses_imputed = Steps(spec.impute, Variables.of(spec)).filling(weighting_variables)
+    uses_imputed = Steps.of(spec, Variables.of(spec)).filling(weighting_variables)
     return REPORTED | weighting(spec) | (FILLS if uses_imputed else Needs())
 
 

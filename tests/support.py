@@ -3,28 +3,32 @@
 import json
 import subprocess
 import sys
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from types import SimpleNamespace
+from unittest.mock import patch
 
 import numpy as np
 import polars as pl
 
 from surveyfill.cli.main import main
+from surveyfill.files.contents import Contents
 from surveyfill.flows.work import STAGES
 from surveyfill.schemas.artifacts import joined
 from surveyfill.schemas.spec import Spec
 from surveyfill.tasks.inputs import Inputs
 
 ROOT = Path(__file__).parent.parent
+STAGE_NAMES = ("validate", "edit", "cells", "impute", "weight", "replicate", "estimate", "publish")
 REFERENCE = Path(__file__).parent / "reference"
 
 
-def in_memory(spec, frame, margins=None):
+def in_memory(spec, frame, margins=None, sources=None):
     """The estimates from the product's own stages without the store, for thousands of samples."""
     spec = Spec.model_validate(spec)
-    tables = dict.fromkeys(spec.margin_files, margins)
-    source = SimpleNamespace(read=lambda: frame, is_text=False)
+    tables = dict.fromkeys(spec.margin_files, margins) | dict.fromkeys(spec.source_files, sources)
+    source = SimpleNamespace(contents=lambda: Contents(frame))
     for stage in STAGES.values():
         made = stage.compute(Inputs(spec, tables.__getitem__, source, lambda _: None))
         tables |= {
@@ -59,7 +63,7 @@ class Result:
     @property
     def estimates(self):
         table = pl.read_csv(self.out / "estimates.csv", infer_schema=False)
-        text = ["name", "model", "level", "flag", "^by_.*$"]
+        text = ["name", "model", "level", "flag", "^by_.*$", "^label_by_.*$", "^.*_label$"]
         return table.with_columns(pl.exclude(text).cast(pl.Float64))
 
     @property
@@ -104,6 +108,12 @@ class Project:
 
     def __init__(self, folder, capsys):
         self.folder, self.capsys, self.runs = folder, capsys, 0
+        self.draws = False
+
+    def _main(self, arguments):
+        """Plots are most of a small run's time, so reports have them only if a test sets `draws`."""
+        with nullcontext() if self.draws else patch("surveyfill.report.page.draw", return_value=""):
+            return main(list(map(str, arguments)))
 
     def write(self, name, content):
         path = self.folder / name
@@ -116,13 +126,13 @@ class Project:
 
     def call(self, *arguments):
         self.capsys.readouterr()
-        status = main(list(map(str, arguments)))
+        status = self._main(arguments)
         printed = self.capsys.readouterr()
         return status, printed.out + printed.err
 
     def json(self, *arguments, status=0):
         self.capsys.readouterr()
-        assert main([*map(str, arguments), "--json"]) == status
+        assert self._main([*arguments, "--json"]) == status
         return json.loads(self.capsys.readouterr().out)
 
     def attempt(self, data, spec, margins=None, flags=()):

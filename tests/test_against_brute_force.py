@@ -204,7 +204,7 @@ def test_a_follow_up_of_a_continuous_gate(project, method):
 
 def test_the_size_of_the_blocks_of_replicates_changes_nothing(project, monkeypatch):
     frame, margins, spec, whole = run(project, {"income": "fractional", "rent": "hot_deck", "tenure": "fefi"})
-    monkeypatch.setattr("surveyfill.tasks.estimate.REPLICATES_IN_A_BLOCK", 5)
+    monkeypatch.setattr("surveyfill.tasks.stored_weights.REPLICATES_IN_A_BLOCK", 5)
     cut = project.run(frame, spec, margins, flags=["--store", "other"])
     for column in ("estimate", "se", "se_naive", "ci_low"):
         assert cut.estimates[column].to_list() == pytest.approx(whole.estimates[column].to_list(), rel=1e-9)

@@ -2,6 +2,7 @@
 
 import polars as pl
 import pytest
+from ruamel.yaml import YAML
 from support import REFERENCE
 
 
@@ -25,6 +26,39 @@ def test_estimates_and_standard_errors(project, name):
     for key, row in theirs.items():
         for column in ("estimate", "se"):
             assert ours[key][column] == pytest.approx(float(row[column]), rel=1e-6), (key, column)
+
+
+@pytest.mark.parametrize(
+    ("design", "variance"),
+    [
+        *((design, "replicates") for design in ("stratified", "clustered", "calibrated", "supplied")),
+        *((design, "taylor") for design in ("stratified", "clustered", "calibrated")),
+    ],
+)
+def test_every_statistic(project, design, variance):
+    spec, designs = (YAML(typ="safe").load(REFERENCE / f"statistics{part}.yaml") for part in ("", ".designs"))
+    spec["estimates"] = [
+        each if "of" in each else each | {"variance": variance} for each in spec["estimates"]
+    ]
+    for name in ("complete.csv", "margins.csv"):
+        project.write(name, (REFERENCE / name).read_bytes())
+    ours = project.run(None, spec | designs[design]).estimates.with_columns(
+        by=pl.concat_str("^by_.*$", ignore_nulls=True),
+        level=pl.when(pl.col("df_numerator").is_null()).then("level").fill_null(""),
+    )
+    ours = ours.rows_by_key(["name", "by", "level"], named=True, unique=True)
+    theirs = [
+        r for r in expected("statistics.expected.csv") if (r["design"], r["variance"]) == (design, variance)
+    ]
+    theirs = {(row["name"], row["by"], row["level"]): row for row in theirs}
+    assert ours.keys() == theirs.keys()
+    wanted = {
+        (*key, column): float(row[column])
+        for key, row in theirs.items()
+        for column in ("estimate", "se", "ci_low", "ci_high", "p_value")
+        if row[column]
+    }
+    assert {key: ours[key[:3]][key[3]] for key in wanted} == pytest.approx(wanted, rel=1e-6, abs=0)
 
 
 def test_intervals_and_design_effects(project):

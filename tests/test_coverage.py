@@ -7,6 +7,8 @@ from support import in_memory, mean, step
 
 METHODS = ("hot_deck", "fefi", "fractional")
 STRATA = 6
+# So many samples go through one run, each with cells, margins and a domain of its own.
+TOGETHER = 25
 
 
 class Population:
@@ -21,9 +23,15 @@ class Population:
         effect = rng.normal(0, 0.25, psus.sum())[self.cluster]
         self.y = 10 + 0.5 * self.cell + 0.6 * self.age + 0.1 * self.stratum + effect + rng.normal(0, 1, size)
         totals = np.bincount(self.age).astype(float)
-        self.margins = pl.DataFrame({"variable": "age", "level": ["0", "1", "2"], "total": totals})
+        self.margins = pl.DataFrame(
+            {
+                "variable": "age",
+                "level": [str(level) for level in range(3 * TOGETHER)],
+                "total": np.tile(totals, TOGETHER),
+            }
+        )
 
-    def sample(self, taken, rng):
+    def sample(self, number, taken, rng):
         first = np.cumsum(self.psus) - self.psus
         chosen = np.concatenate(
             [first[h] + rng.choice(self.psus[h], taken[h], replace=False) for h in range(STRATA)]
@@ -33,13 +41,16 @@ class Population:
         y = pl.Series(np.where(rng.random(len(units)) < 0.7 - 0.1 * cell, self.y[units], np.nan))
         design = {
             "stratum": stratum,
-            "psu": self.cluster[units],
+            "sample": number,
+            "psu": np.unique(self.cluster[units], return_inverse=True)[1],
             "w": (self.psus / taken)[stratum],
             "N": self.psus[stratum],
         }
         responded = rng.random(len(units)) < 0.5 + 0.2 * age
         return pl.DataFrame(
-            design | {"age": age, "cell": cell, "responded": responded} | dict.fromkeys(METHODS, y)
+            design
+            | {"age": 3 * number + age, "cell": cell, "responded": responded}
+            | dict.fromkeys(METHODS, y)
         )
 
 
@@ -55,14 +66,15 @@ def simulate(psus, taken, samples, fpc, weighting=({"method": "rake", "margins":
             "respondent": "responded",
             "fpc": "N" if fpc else None,
         },
-        "impute": [step(method, method, ["cell"]) for method in METHODS],
+        "impute": [step(method, method, ["sample", "cell"]) for method in METHODS],
         "weighting": list(weighting),
-        "estimates": [mean(method, name=method, **domain) for method in METHODS],
+        "estimates": [mean(method, name=method, by="sample", **domain) for method in METHODS],
     }
-    draws = (
-        in_memory(spec | {"seed": i}, population.sample(np.array(taken), rng), population.margins)
-        for i in range(samples)
+    frames = (
+        pl.concat(population.sample(number, np.array(taken), rng) for number in range(TOGETHER))
+        for _ in range(samples // TOGETHER)
     )
+    draws = (in_memory(spec | {"seed": i}, frame, population.margins) for i, frame in enumerate(frames))
     return pl.concat(draws), population
 
 

@@ -4,9 +4,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import mean, step
 
+from surveyfill.errors import ignore
 from surveyfill.replication.design import SampleDesign
 from surveyfill.replication.jackknife import jackknife
-from surveyfill.schemas.methods import Jackknife
+from surveyfill.replication.replicates import Drawn
+from surveyfill.schemas.design import Design
+from surveyfill.schemas.replicates import Jackknife
 
 CLUSTERED = {"design": {"strata": "h", "psu": "p"}, "estimates": [{"statistic": "total", "variable": "y"}]}
 LONELY = {"h": ["A", "A", "B"], "p": [1, 2, 1], "y": [1, 5, 12]}
@@ -129,7 +132,7 @@ def replicates(sizes, rates, **options):
     stratum = np.repeat(np.arange(len(sizes)), sizes)
     n = len(stratum)
     design = SampleDesign(np.ones(n), stratum, np.arange(n), np.array(rates)[stratum], np.ones(n, bool))
-    return design, jackknife(Jackknife(**options), design, 0, lambda _: None)
+    return design, jackknife(Jackknife(**options), Drawn(design, Design(), None, None, None, 0, ignore))
 
 
 @given(

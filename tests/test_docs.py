@@ -1,50 +1,143 @@
-"""The manual's examples run, and its reference pages name every key and flag."""
+"""Every command and spec in the manual runs and prints what it shows, and the references are current."""
 
+import json
+import os
 import re
 import shutil
+import subprocess
+from pathlib import Path
 
-from support import ROOT
+import numpy as np
+import polars as pl
+import pyreadstat
+import pytest
+from manual import PAGES, blocks, calls, documented
+from support import ROOT, mean
 
-from surveyfill.cli.main import parser
+from docs import reference, sections
+from surveyfill.cli.arguments import parser
 from surveyfill.schemas.spec import Spec
+from surveyfill.schemas.yaml_text import read_yaml
 
 
-def example(page, language):
-    return re.search(f"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)[1]
+def people():
+    """A survey with every variable that a fragment of a spec names."""
+    rng, size = np.random.default_rng(0), 400
+    choices = {
+        "sex": ["female", "male"],
+        "region": ["north", "south"],
+        "status": ["single", "married"],
+        "outcome": ["complete", "complete", "refusal", "vacant", "no contact"],
+    }
+    frame = pl.DataFrame({name: rng.choice(levels, size) for name, levels in choices.items()})
+    frame = frame.with_columns(
+        **{name: rng.random(size) < 0.7 for name in ("employed", "in_census", "in_survey")},
+        **{name: rng.uniform(20, 140, size) for name in ("wages", "turnover", "PWGTP", "PWGTP1", "PWGTP2")},
+        age=rng.integers(10, 80, size),
+    )
+    return frame.with_columns(AGEP="age", SEX="sex")
 
 
-def test_the_examples_run(project):
+def run_spec(project, text):
+    spec, _ = read_yaml(text, "the manual")
+    spec = {"estimates": spec} if isinstance(spec, list) else {"estimates": [mean("wages")]} | spec
+    found = project.run(people().with_columns(pl.col("sex").str.head(1)), spec).estimates
+    assert found.height and not found["estimate"].has_nulls()
+
+
+def run_margins(project, text):
+    data = people().with_columns(
+        age=pl.when(pl.col("age") < 45).then(pl.lit("young")).otherwise(pl.lit("old"))
+    )
+    spec = {
+        "weighting": [{"method": "rake", "margins": "margins.csv"}],
+        "estimates": [{"statistic": "total", "variable": "turnover"}],
+    }
+    project.write("margins.csv", text)
+    assert project.run(data, spec).row()["estimate"] == pytest.approx(float(text.rpartition(",")[2]))
+
+
+def run_call(project, words):
+    """What it printed. Prefect only adds seconds here: test_serve.py runs the commands that need a server."""
+    program, *words = words
+    if program == "cd":
+        os.chdir(*words)
+    elif program == "make":
+        plan = subprocess.run(
+            ["make", "--dry-run", *words], cwd=ROOT, capture_output=True, text=True, check=True
+        )
+        recipe = re.findall(r"/(surveyfill .*)", plan.stdout)
+        return "".join(run_call(project, each) for each in calls("\n".join(recipe)))
+    elif program == "surveyfill" and words[0] == "serve":
+        assert words[1:] == documented("docs/operations.md", "surveyfill", "serve")
+    elif program == "surveyfill":
+        words, target = (words[:-2], words[-1]) if ">" in words else (words, None)
+        direct = ["--direct"] * (not getattr(parser().parse_args(words), "direct", True))
+        status, printed = project.call(*words, *direct)
+        assert status == 0, printed
+        if target:
+            Path(target).write_text(printed)
+        return printed
+    else:
+        assert program in ("prefect", "export")
+    return ""
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)])
+def test_the_examples_run(project, page):
     shutil.copytree(ROOT / "data/nhanes", project.folder, dirs_exist_ok=True)
-    assert project.run(None, example("README.md", "yaml")).estimates.height == 4
-    names = {}
-    exec(example("docs/commands.md", "python"), names)
-    assert names["run"].manifest["spec"]["seed"] == 7
+    pyreadstat.write_sav(pl.read_csv("nhanes2.csv")[::10], "survey.sav")
+    project.write("persons.csv", people().drop("sex"))
+    printed = ""
+    for language, text in blocks(page):
+        if saved := re.match(r"# (?:Add to )?(\S+\.yaml)\n", text):
+            with Path(saved[1]).open("a") as file:
+                file.write(text)
+        elif language == "sh":
+            printed = " ".join("".join(run_call(project, words) for words in calls(text)).split())
+        elif language == "text":
+            assert [line for line in text.splitlines() if " ".join(line.split()) not in printed] == []
+        elif language == "python":
+            exec(text, names := {})
+            assert names["run"].status == "completed"
+        else:
+            {"yaml": run_spec, "csv": run_margins}[language](project, text)
+
+
+@pytest.mark.parametrize(("page", "parts"), reference.pages().items(), ids=reference.pages())
+def test_what_is_written_from_the_code_is_current(page, parts):
+    assert sections.filled(page, parts) == (ROOT / "docs" / page).read_text(), "Run `make docs`."
 
 
 def test_every_key_of_the_spec_is_described():
-    schema, page = Spec.model_json_schema(), (ROOT / "docs/spec.md").read_text()
+    names = ("spec", "edits", "imputation", "multiple", "files", "weighting", "replicates", "estimates")
+    schema, page = Spec.model_json_schema(), "".join((ROOT / f"docs/{name}.md").read_text() for name in names)
     keys = {key for section in (schema, *schema["$defs"].values()) for key in section["properties"]}
     assert {key for key in keys if not re.search(rf"(## |[`{{.]|, ){key}\b", page)} == set()
 
 
-def test_every_command_and_flag_is_described():
-    commands, page = parser()._subparsers._group_actions[0].choices, (ROOT / "docs/commands.md").read_text()
-    flags = {flag for each in commands.values() for flag in re.findall(r"--[a-z-]+", each.format_usage())}
-    assert [
-        word for word in (*(f"surveyfill {name}" for name in commands), *flags) if f"`{word}" not in page
-    ] == []
+def test_the_methods_in_running_text_have_their_own_keys():
+    every = [each["properties"] for each in Spec.model_json_schema()["$defs"].values()]
+    text = "".join((ROOT / page).read_text() for page in PAGES)
+    written = re.findall(r"`(\{(?:method|statistic): [^`]*\})`", text)
+    assert written
+    for keys, _ in (read_yaml(each, "the manual") for each in written):
+        tag, name = next(iter(keys.items()))
+        assert any(f'"{name}"' in json.dumps(own.get(tag)) and keys.keys() <= own.keys() for own in every), (
+            keys
+        )
 
 
-def test_the_readmes_audit_commands_run(project):
-    project.call("demo", "--direct")
-    lines = re.findall(
-        r"^surveyfill (explain|rerun) (.*?) +#", (ROOT / "README.md").read_text(), re.MULTILINE
-    )
-    flags = {"explain": [], "rerun": ["--direct"]}
-    assert [project.call(name, *words.split(), *flags[name])[0] for name, words in lines] == [0, 0]
+def test_every_command_is_described():
+    page = (ROOT / "docs/commands.md").read_text()
+    assert [name for name in reference.commands() if f"`surveyfill {name}" not in page] == []
 
 
-def test_links_lead_to_files():
-    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), (page, target)
+@pytest.mark.parametrize("page", PAGES)
+def test_links_lead_to_files_and_headings(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", (ROOT / page).read_text()):
+        path = (ROOT / page).parent / target if target else ROOT / page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text().lower(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in headings], target

@@ -3,6 +3,8 @@ import pytest
 from scipy import stats
 from support import SURVEY, mean, step, survey
 
+from surveyfill.tasks import stored_weights
+
 PROPORTION = {"statistic": "proportion", "variable": "a"}
 
 
@@ -100,6 +102,47 @@ def test_a_controlled_total_has_no_variance(project):
     assert result.row(level="f")["ci_low"] == pytest.approx(0.52)
 
 
+def test_post_stratified_counts_have_no_variance_by_either_method(project):
+    project.write("totals.csv", "sex,total\nf,1300\nm,1200\n")
+    women = {"statistic": "total", "where": "sex = 'f'"}
+    spec = SURVEY | {
+        "weighting": [SURVEY["weighting"][0], {"method": "poststratify", "totals": "totals.csv"}],
+        "estimates": [women | {"name": name, "variance": name} for name in ("replicates", "taylor")],
+    }
+    assert (
+        project.run(survey()[0], spec).estimates.select("estimate", "se").rows()
+        == [(pytest.approx(1300), 0)] * 2
+    )
+
+
+def test_linearisation_of_a_total_is_the_jackknife_with_a_lonely_psu_and_an_fpc(project):
+    data = {"h": [1, 1, 1, 2, 2, 3, 4], "N": [9, 9, 9, 5, 5, 4, 1], "y": [1, 5, 3, 8, 2, 9, 30]}
+    spec = {
+        "design": {"strata": "h", "fpc": "N", "lonely_psu": "center"},
+        "estimates": [
+            {"name": v, "statistic": "total", "variable": "y", "variance": v}
+            for v in ("replicates", "taylor")
+        ],
+    }
+    first, second = project.run(data, spec).estimates.select("se", "df").rows()
+    assert second == pytest.approx(first)
+
+
+def test_supplied_weights_have_their_own_df_and_cannot_be_linearised(project, monkeypatch):
+    monkeypatch.setattr(stored_weights, "REPLICATES_IN_A_BLOCK", 1)
+    factors = np.repeat([[1.5, 0.5, 1.5, 0.5], [0.5, 1.5, 0.5, 1.5], [0.5, 0.5, 1.5, 1.5]], 4, axis=0)
+    data = {"g": list("aaaabbbbbbbb"), "w": 1, "y": np.arange(12) ** 2} | {
+        f"r{i}": factors[:, i] for i in range(4)
+    }
+    spec = {
+        "design": {"weight": "w"},
+        "replicates": {"method": "supplied", "columns": "r[0-9]", "type": "fay", "rho": 0.5},
+    }
+    found = project.run(data, spec | {"estimates": [mean("y", by="g")]}).estimates
+    assert found.select("df", "flag").rows() == [(None, "one_psu"), (3, "unreliable")]
+    assert "needs the PSUs" in project.error(data, spec | {"estimates": [mean("y", variance="taylor")]})
+
+
 def test_a_zero_denominator_is_flagged(project):
     ratios = [{"name": x, "statistic": "ratio", "variable": "y", "denominator": x} for x in ("never", "once")]
     result = project.run({"y": [1, 2, 3], "never": [0, 0, 0], "once": [0, 2, 0]}, {"estimates": ratios})
@@ -138,6 +181,38 @@ def test_a_domain_that_the_imputation_ignored_is_warned_of(project):
         "estimates": estimates,
     }
     assert project.run(frame, spec, margins).warnings.count("did not use") == 1
+
+
+@pytest.mark.parametrize(
+    ("keys", "warning"),
+    [
+        ({"by": "rooms"}, "used rooms only through size, so differences between its domains are shrunk"),
+        ({"where": "rooms > 1"}, "used rooms only through size, so the estimate is drawn towards"),
+        ({"where": "sex = 'f'"}, "did not use sex, so the estimate is drawn towards"),
+        ({"statistic": "regression", "predictors": "rooms"}, "through size, so its relation to income is"),
+        ({"by": "large"}, None),
+        ({"where": "rooms >= 3"}, None),
+        ({"where": "w > 0"}, None),
+        ({"where": "income > 200"}, None),
+    ],
+)
+def test_a_variable_that_the_cells_hold_only_in_part_is_warned_of(project, keys, warning):
+    frame, margins = survey()
+    spec = SURVEY | {
+        "derive": {"size": {"cut": "rooms", "breaks": [3]}, "large": "rooms > 2"},
+        "impute": [step("income", "hot_deck", ["size"])],
+        "estimates": [mean("income") | keys],
+    }
+    warnings = project.run(frame, spec, margins).warnings
+    assert warning in warnings if warning else "the imputation" not in warnings
+
+
+def test_values_from_another_file_are_warned_of_where_they_are_used(project):
+    project.write("earlier.csv", {"y": [1, 2, 3, 4, 5]})
+    spec = {"impute": [step("y", "cold_deck", source="earlier.csv")], "estimates": [mean("y"), mean("x")]}
+    warnings = project.run({"x": [1, 2, 3], "y": [1, 2, None]}, spec).warnings
+    assert "mean_y: `cold_deck` takes y from another file" in warnings
+    assert "mean_x" not in warnings
 
 
 def test_imputed_share_is_weighted(project):

@@ -12,10 +12,9 @@ import sys
 import numpy as np
 import polars as pl
 import pytest
-from support import SURVEY, installed, mean, step, survey
+from support import STAGE_NAMES, SURVEY, installed, mean, step, survey
 
 from surveyfill.flows import patience
-from surveyfill.flows.pipeline import STAGE_NAMES
 from surveyfill.flows.work import Work
 
 SPEC = SURVEY | {"impute": [step("income", "hot_deck", ["age"])], "estimates": [mean("income")]}

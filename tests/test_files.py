@@ -40,14 +40,19 @@ def test_ways_of_saving_a_csv_file(project, content, keys):
     [
         (b"", "does not start with a header"),
         (b"g,y\n", "no rows"),
-        (b"g;y\na;1,5\n", "data.separator"),
-        ("g,y\né,1\n".encode("cp1252"), "data.encoding"),
-        (b"g,y\n" + b"a,1\n" * 5000 + b"\xe9,1\n", "data.encoding"),
+        (b"g;y\na;1,234\nb;2\n", "data.decimal"),
+        (b"g;y\na;1.234\nb;2\n", "data.decimal"),
+        (b'g,y\na,"1,234"\nb,2\n', "could be 1.234 or 1234"),
+        (b"g;y\na;1,5\nb;2.5\nc;1,234\n", "one decimal mark"),
+        ("g,y\né,1\n".encode() + b"a,1\n" * 5000 + b"\xe9,1\n", "data.encoding"),
+        (b"g,y\na,1\nb,2\nTotal,7\n", "not the sum"),
+        (b'y,g\n1,a\n2,"b\n3,"c\n4,d\n', "quote in row 3"),
+        (b"%PDF-1.4\n\0\1\2", "does not read"),
         (b"g,y\na,1\nb\n", "1 values in row 3, and 2"),
         (b"g,y\na,1\nb,2,3\n", "3 values in row 3"),
         (b'y,g\n1,a\n2,"b\n3,c\n', "never closed"),
         (b"y,y\n1,2\n", "more than one column named y"),
-        (b"PK\x03\x04....", "workbook"),
+        (b"PK\x03\x04....", "damaged"),
         (b"PAR1 cut short", "damaged"),
         (b",".join(b"c%d" % i for i in range(20_001)), "20,000 columns"),
     ],
@@ -145,5 +150,5 @@ def test_input_columns_with_an_outputs_name_are_renamed(project):
 def test_the_columns_of_the_estimates(project):
     assert project.run({"g": [1, 1], "y": [1, 2]}, BY).estimates.columns == [
         *("name", "model", "by_g", "level", "estimate", "se", "ci_low", "ci_high", "df", "n"),
-        *("se_naive", "imputed_share", "fmi", "deff", "cv", "flag"),
+        *("se_naive", "imputed_share", "fmi", "deff", "cv", "flag", "p_value", "df_numerator"),
     ]

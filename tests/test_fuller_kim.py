@@ -3,10 +3,10 @@
 import numpy as np
 import polars as pl
 import pytest
-from support import REFERENCE, mean, step
+from support import REFERENCE, in_memory, mean, step
 
 from surveyfill.imputation.fraction_regression import Moments, adjusted_fractions
-from surveyfill.imputation.fractional import select
+from surveyfill.imputation.selection import select
 
 SPEC = REFERENCE / "fuller_kim.yaml"
 
@@ -75,3 +75,27 @@ def test_a_census_has_equation_17(project):
     row = project.run({"y": [*y, None, None, None], "f": [1] * 10}, spec).row()
     assert row["se"] ** 2 == pytest.approx(((y - y.mean()) ** 2).sum() * (1 - p) / p**2 / 10**2)
     assert row["se_naive"] == 0
+
+
+@pytest.mark.parametrize("variables", [["y"], ["y", "z"]], ids=["alone", "jointly"])
+@pytest.mark.parametrize("replicates", ["jackknife", "fay", "sdr"])
+def test_a_few_donors_have_the_variance_of_all_for_what_is_not_controlled(variables, replicates):
+    """Systematic draws add next to nothing to the true variance, so `fefi`'s is the yardstick."""
+    derived = {"tail": "y > 1.28", "far": "y > 1.88", "band": "y > 0.4 and y < 0.6", "square": "y * y"}
+    rng, unit = np.random.default_rng(0), np.arange(1200)
+    variances = {"fefi": 0, "fractional": 0}
+    for _ in range(3):
+        y, z = rng.multivariate_normal([0, 0], [[1, 0.5], [0.5, 1]], len(unit)).T
+        gaps = [pl.when(pl.Series(rng.random(len(unit)) > 0.4)).then(name) for name in "yz"]
+        frame = pl.DataFrame({"stratum": unit // 30, "psu": unit % 2, "y": y, "z": z}).with_columns(gaps)
+        for method in variances:
+            spec = {
+                "data": {"path": "data.csv"},
+                "derive": derived,
+                "design": {"strata": "stratum", "psu": "psu"},
+                "replicates": {"method": replicates},
+                "impute": [step(variables, method)],
+                "estimates": [mean(name) for name in derived],
+            }
+            variances[method] += in_memory(spec, frame)["se"].to_numpy() ** 2
+    assert variances["fractional"] == pytest.approx(variances["fefi"], rel=0.1)

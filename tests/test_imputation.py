@@ -176,13 +176,13 @@ def test_a_question_under_one_that_does_not_apply_does_not_apply(project):
         ({"impute": [step("x", "fefi", ["d"])], "derive": {"d": "x > 1"}}, "d depends on x"),
         ({"impute": [step("d", "fefi")], "derive": {"d": "x > 1"}}, "d is derived"),
         ({"impute": [step("x", "fefi")], "design": {"weight": "x"}}, "cannot change"),
-        ({"impute": [step(["x", "y"], "fefi")]}, "one variable a step"),
+        ({"impute": [step("x", "fefi", fallback="mean")]}, "neither have a `fallback`"),
         (
             {"impute": [step("y", "fefi"), step("x", "fefi")], "columns": {"y": {"applies_when": "x = 1"}}},
             "before this one",
         ),
         (
-            {"impute": [step(["x", "y"], "hot_deck")], "columns": {"y": {"applies_when": "x = 1"}}},
+            {"impute": [step(["x", "y"], "mean")], "columns": {"y": {"applies_when": "x = 1"}}},
             "differ in `applies_when`",
         ),
     ],

@@ -7,9 +7,7 @@ import sys
 from contextlib import closing
 
 from processes import MARKER, files_with
-from support import command, mean
-
-from surveyfill.flows.pipeline import STAGE_NAMES
+from support import STAGE_NAMES, command, mean
 
 
 def test_runs_on_the_embedded_server(project):

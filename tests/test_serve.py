@@ -14,10 +14,12 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 import httpx
 import polars as pl
 import pytest
+from manual import documented
 from playwright.sync_api import expect, sync_playwright
 from processes import MARKER, background, ended_runs, files_with, query, serving, until
 from support import ROOT, SURVEY, command, installed, mean, step, survey
 
+OPERATIONS = "docs/operations.md"
 LINK = "[x](nowhere)<b>"
 SPEC = SURVEY | {
     "name": "Labour force",
@@ -60,10 +62,13 @@ def look_at_the_ui(address, run, folder):
             "**/*",
             lambda route: route.continue_() if route.request.url.startswith(address) else route.abort(),
         )
+        page.set_default_timeout(60_000)
         expect.set_options(timeout=60_000)
         page.goto(address)
-        page.get_by_role("link", name="Runs", exact=True).first.click(timeout=60_000)
-        page.get_by_text(run["name"]).first.click(timeout=60_000)
+        page.get_by_role("link", name="Runs", exact=True).first.click()
+        expect(page.get_by_text(run["name"]).first).to_be_visible()
+        # A click can be lost while the list is drawn again.
+        page.goto(address + page.locator(f'a[href*="{run["id"]}"]').first.get_attribute("href"))
         page.get_by_role("tab", name="Task Runs").click()
         expect(page.get_by_text("replicate", exact=True).first).to_be_visible()
         page.screenshot(path=folder / "tasks.png")
@@ -140,7 +145,7 @@ def test_a_work_pool_with_a_password_and_failure_notices(project):
     with (
         serving(
             project.folder,
-            "survey.yaml",
+            *documented(OPERATIONS, "surveyfill", "serve"),
             env=os.environ | {"PREFECT_SERVER_API_AUTH_STRING": "office:secret"},
         ) as serve,
         HTTPServer(("127.0.0.1", 0), Inbox) as inbox,
@@ -160,13 +165,12 @@ def test_a_work_pool_with_a_password_and_failure_notices(project):
             assert done.returncode == 0, done.stdout + done.stderr
 
         prefect = installed("prefect")
-        call(prefect, "work-pool", "create", "surveyfill", "--type", "process")
-        call(prefect, "--no-prompt", "deploy", "--all")
+        call(prefect, "work-pool", *documented(OPERATIONS, "prefect", "work-pool"))
+        call(prefect, "--no-prompt", "deploy", *documented(OPERATIONS, "prefect", "deploy"))
         call(sys.executable, ROOT / "deployments/notify.py", f"http://127.0.0.1:{inbox.server_port}")
         call(prefect, "deployment", "run", "surveyfill/survey")
-        with background(
-            project.folder / "worker.log", prefect, "worker", "start", "--pool", "surveyfill", env=environment
-        ) as worker:
+        start = documented(OPERATIONS, "prefect", "worker")
+        with background(project.folder / "worker.log", prefect, "worker", *start, env=environment) as worker:
             assert until(lambda: ended_runs(serve.address, auth))[0]["state_name"] == "Completed"
             assert (project.folder / "out/survey/estimates.csv").exists()
             call(prefect, "deployment", "run", "surveyfill/survey", "--param", "data=bad.csv")

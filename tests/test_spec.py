@@ -1,3 +1,5 @@
+import unicodedata
+
 import pytest
 
 import surveyfill
@@ -20,12 +22,12 @@ DATA = {"y": [1, 2, 3], "a": ["No", "Yes", "No"]}
             ["`mean` has no option `denominator`"],
         ),
         ("impute:\n  - {variables: y, method: hotdeck}", ["impute.0.method", "Did you mean `hot_deck`?"]),
-        ("impute:\n  - {variables: y}", ["`method` is missing", "hot_deck, fefi, fractional"]),
+        ("impute:\n  - {variables: y}", ["`method` is missing", "hot_deck", "fractional"]),
         ("impute: {variables: y, method: fefi}", ["impute", "a list"]),
         ("impute:\n  - {variables: y, method: fractional, donors: 1}", ["impute.0.donors", "2"]),
         ("estimates:\n  - {statistic: ratio, variable: y}", ["line 3", "`denominator` is missing"]),
         (
-            "estimates:\n  - {statistic: mean, variable: Y}",
+            "estimates:\n  - {statistic: mean, variable: yy}",
             ["line 3, estimates.0.variable", "Did you mean `y`?"],
         ),
         (
@@ -42,7 +44,7 @@ DATA = {"y": [1, 2, 3], "a": ["No", "Yes", "No"]}
         ("derive:\n  g: {cut: a, breaks: [2]}", ["derive.g", "a is text"]),
         ("derive:\n  y: y + 1", ["has a column y already"]),
         ("derive:\n  p: q + 1\n  q: p + 1", ["computed from itself"]),
-        ("edits:\n  - {name: e, rule: y > 0}", ["`action` is missing", "warn, stop, {blank"]),
+        ("edits:\n  - {name: e}", ["`rule` is missing"]),
         ("weighting:\n  - {method: classes}\n  - {method: classes}", ["line 4", "Make it the first step"]),
         ("weighting:\n  - {method: rake, margins: none.csv}", ["line 3", "there is no file"]),
         ("replicates: {method: jackknife, max: 9000}", ["replicates.max", "5000"]),
@@ -170,4 +172,4 @@ def test_a_column_of_lists_cannot_form_domains(project):
 
 @pytest.mark.parametrize("name", ["Enque\u0302te (2026)", "家計調査", "Q1, wave #2"])
 def test_a_name_may_be_in_any_language(project, name):
-    assert project.run(DATA, f"name: '{name}'").manifest["name"] == name
+    assert project.run(DATA, f"name: '{name}'").manifest["name"] == unicodedata.normalize("NFC", name)

@@ -3,9 +3,8 @@ import os
 import stat
 
 import pytest
-from support import SURVEY, command, hashes, mean, step, survey
+from support import STAGE_NAMES, SURVEY, command, hashes, mean, step, survey
 
-from surveyfill.flows.pipeline import STAGE_NAMES
 from surveyfill.store import fingerprints
 
 SPEC = SURVEY | {
@@ -74,6 +73,14 @@ def test_each_stage_says_why_it_ran(project, first):
     assert "the data file changed" in project.run(survey(seed=1)[0], SPEC).printed
 
 
+def test_a_changed_source_file_is_named_by_its_key(project):
+    spec = {"impute": [step("y", "cold_deck", source="earlier.csv")]}
+    for last in (5, 6):
+        project.write("earlier.csv", {"y": [1, 2, 3, 4, last]})
+        done = project.run({"x": [1, 2, 3], "y": [1, 2, None]}, spec)
+    assert "impute.0.source changed" in done.printed and "margins" not in done.printed
+
+
 def test_files_count_by_content_and_not_by_path(project, first):
     moved = project.write("moved.csv", (project.folder / "data.csv").read_bytes())
     assert project.run(None, SPEC, flags=["--data", moved]).recomputed == ["publish"]
@@ -86,7 +93,7 @@ def test_files_count_by_content_and_not_by_path(project, first):
     ("changed", "stages"),
     [
         ("surveyfill.estimation.intervals", ["estimate"]),
-        ("surveyfill.imputation.hot_deck", ["impute", "estimate"]),
+        ("surveyfill.imputation.hot_deck", ["cells", "impute", "estimate"]),
         ("surveyfill.replication.jackknife", ["replicate"]),
     ],
 )

@@ -33,3 +33,12 @@ def test_a_path_may_hold_the_date(project):
 
 def test_a_glob_that_matches_nothing(project):
     assert "no file matches" in project.error(None, spec("waves/*.csv"))
+
+
+def test_max_change_warns_of_a_damaged_manifest_that_may_be_its_baseline(project):
+    spec = {"estimates": [{"statistic": "mean", "variable": "y"}], "gates": {"max_change": 3}}
+    first, second = (project.run({"y": [1, 2, 3]}, spec).run_id for _ in range(2))
+    project.write(f".surveyfill/runs/{second}.json", "{")
+    warnings = project.run(None, spec).warnings
+    assert f"compares with run {first}" in warnings and f"damaged: {second}" in warnings
+    assert "max_change" not in project.run(None, spec).warnings

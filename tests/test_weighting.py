@@ -6,13 +6,14 @@ from hypothesis import strategies as st
 from scipy import sparse
 from support import SURVEY, mean, step, survey
 
+from surveyfill.replication.formula import Curve
 from surveyfill.replication.weights import Weights
-from surveyfill.schemas.methods import Classes
 from surveyfill.schemas.spec import Spec
+from surveyfill.schemas.weighting import Classes
 from surveyfill.variables import Variables
 from surveyfill.weighting.adjustment import Sample
-from surveyfill.weighting.calibration import calibrate
 from surveyfill.weighting.chain import weigh
+from surveyfill.weighting.solver import Block, Solver
 
 RAKE = {"weighting": [{"method": "rake", "margins": "margins.csv"}]}
 TWO_WAY = {"a": list("AAAABBBB"), "b": list("xxyyxxyy")}
@@ -52,7 +53,7 @@ def test_margins_that_differ_by_rounding_are_scaled(project):
             ["cannot all be met in replicate 3"],
         ),
         (TWO_WAY, A + "a,B,1\n", ["the same level twice", "row 3, 4"]),
-        (TWO_WAY, 'a,A,"1,000"\na,B,-1\n', ["not a number of 0 or more", "row 2, 3"]),
+        (TWO_WAY, "a,A,many\na,B,-1\n", ["not a number of 0 or more", "row 2, 3"]),
         (TWO_WAY, "aa,A,1\n", ["no variable `aa`", "Did you mean `a`"]),
         (TWO_WAY, {"variable": ["a"], "value": ["A"], "total": [1]}, ["lacks the columns level"]),
     ],
@@ -165,15 +166,22 @@ def test_classes_keep_the_sum_of_weights_in_every_replicate(seed, least):
     assert not final[~responded].any()
 
 
+@pytest.mark.parametrize(
+    "curve",
+    [Curve("exp"), Curve("linear"), Curve("logit", 0.2, 4), Curve("exp", 0.5, 2), Curve("linear", 0, 3)],
+)
 @given(st.integers(0, 10**6), st.floats(0.1, 3))
-def test_calibration_recovers_known_factors(seed, spread):
+def test_calibration_recovers_known_factors(curve, seed, spread):
+    """Targets that some factors of this form meet, even with most of them at a bound."""
     rng = np.random.default_rng(seed)
     cells = np.indices((3, 4, 2)).reshape(3, -1)
     controls = np.hstack([np.eye(size)[code] for size, code in zip((3, 4, 2), cells, strict=True)])
-    sums, truth = rng.lognormal(0, 1, (24, 3)), np.exp(controls @ rng.normal(0, spread, (9, 3)))
-    assert calibrate(sums, sparse.csr_array(controls), controls.T @ (sums * truth)) == pytest.approx(
-        truth, rel=1e-6
-    )
+    sums = rng.lognormal(0, 1, (24, 3))
+    truth = curve.bounded(curve.free(controls @ rng.normal(0, spread, (9, 3))), sums)
+    block = Block(sums, sums, controls.T @ (sums * truth), controls.T @ (sums * np.abs(truth)))
+    parameters, gaps = Solver(*[sparse.csr_array(controls)] * 2, curve).solve(block, np.zeros(9))
+    assert block.worst(gaps).max() < 1e-9
+    assert curve.bounded(curve.free(controls @ parameters), sums) == pytest.approx(truth, rel=1e-6, abs=1e-7)
 
 
 @given(st.integers(0, 10**6), st.integers(1, 40), st.integers(1, 60))

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from surveyfill.errors import DataError, GateError, ResourceError, SpecError, SurveyfillError
 
 if TYPE_CHECKING:
-    from surveyfill.api import Run, load_spec, open_run, run
+    from surveyfill.api import Run, load_spec, open_run, pool, run
 
 __all__ = [
     "DataError",
@@ -20,6 +20,7 @@ __all__ = [
     "SurveyfillError",
     "load_spec",
     "open_run",
+    "pool",
     "run",
 ]
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from surveyfill.audit.run import Run
 from surveyfill.errors import ignore
+from surveyfill.estimation.rubin import pool
 from surveyfill.flows.executor import Progress
 from surveyfill.flows.job import PathName, Request, prepared
 from surveyfill.flows.runner import runner
@@ -13,7 +14,7 @@ from surveyfill.schemas.loading import SpecSource, load
 from surveyfill.store.history import History
 from surveyfill.store.store import Store
 
-__all__ = ["Run", "load_spec", "open_run", "run"]
+__all__ = ["Run", "load_spec", "open_run", "pool", "run"]
 
 
 def load_spec(spec: SpecSource) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Integer codes for groups, and sums and blocks over them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from typing import cast
 
 import numpy as np
 import polars as pl
@@ -17,20 +18,52 @@ Mask = NDArray[np.bool_]
 BLOCK = 2_000_000
 
 
+def _fits_a_lookup(size: int, keys: int) -> bool:
+    """Whether an array with a place for every possible key is cheaper than sorting the keys."""
+    return size <= 4 * keys + 10_000
+
+
+def mask(positions: Ints, size: int) -> Mask:
+    marked = np.zeros(size, bool)
+    marked[positions] = True
+    return marked
+
+
 def compact(keys: Ints) -> tuple[Ints, Ints]:
-    """Codes 0, 1, … for non-negative keys, in the keys' order, and the key of each code."""
-    if len(keys) and keys.max() < 4 * len(keys) + 10_000:
-        present = np.bincount(keys) > 0
-        return (np.cumsum(present) - 1)[keys], np.flatnonzero(present)
+    """Codes 0, 1, … for non-negative keys, in the keys' order, and the key of each code.
+
+    Keys that are such codes already come back as they are, and not as a copy.
+    """
+    if len(keys) and _fits_a_lookup(size := int(keys.max()) + 1, len(keys)):
+        present = mask(keys, size)
+        codes = keys.astype(np.intp, copy=False) if present.all() else (np.cumsum(present) - 1).take(keys)
+        return codes, np.flatnonzero(present)
     distinct, codes = np.unique(keys, return_inverse=True)
     return codes, distinct
 
 
+def union(*positions: Ints) -> Ints:
+    """As numpy's, and many times as fast on positions."""
+    keys = positions[0] if len(positions) == 1 else np.concatenate(positions)
+    size = int(keys.max(initial=-1)) + 1
+    if _fits_a_lookup(size // 8, len(keys)):
+        return np.flatnonzero(mask(keys, size))
+    keys = np.sort(keys)
+    return keys[np.diff(keys, prepend=-1) > 0]
+
+
 def cross(*codes: Ints) -> tuple[Ints, Ints]:
     """Codes for the combinations that occur, in lexical order, and a position that has each."""
-    joint, distinct = compact(codes[0])
+    joint, size = codes[0].astype(np.intp), int(codes[0].max(initial=0)) + 1
     for code in codes[1:]:
-        joint, distinct = compact(joint * (code.max(initial=0) + 1) + code)
+        levels = int(code.max(initial=0)) + 1
+        if not _fits_a_lookup(size * levels, len(joint)):
+            joint, distinct = compact(joint)
+            size = len(distinct)
+        joint *= levels
+        joint += code
+        size *= levels
+    joint, distinct = compact(joint)
     example = np.empty(len(distinct), dtype=np.intp)
     example[joint] = np.arange(len(joint))
     return joint, example
@@ -41,23 +74,34 @@ def encode(values: pl.Series, levels: pl.Series | None = None) -> tuple[Ints, pl
     if values.dtype.is_nested() or values.dtype in (pl.Duration, pl.Binary, pl.Object):
         cause = f"a column of type {values.dtype} cannot form groups"
         raise SpecError.at(values.name, cause, "Use `derive` to make a number or a category of it.")
-    if levels is None and values.dtype == pl.Int64 and len(values) and not values.has_nulls():
-        whole = values.to_numpy()
-        low = int(whole.min())
-        if int(whole.max()) - low < 2**62:
-            codes, distinct = compact(whole - low)
-            return codes, pl.Series(values.name, distinct + low)
+    if values.dtype == pl.Int64 and values.count() and (found := _encoded_whole(values)):
+        if levels is None:
+            return found
+        return np.append(_positions(found[1], levels), -1).take(found[0]), levels
     if levels is None:
         levels = values.drop_nulls().unique().sort()
+    return _positions(values, levels), levels
+
+
+def _encoded_whole(values: pl.Series) -> tuple[Ints, pl.Series] | None:
+    """Without hashing. None for numbers so large that their differences could overflow."""
+    low, high = (cast(int, end) for end in (values.min(), values.max()))
+    if max(-low, high) >= 2**61:
+        return None
+    blank = int(values.has_nulls())
+    codes, distinct = compact(values.fill_null(low - 1).to_numpy() - (low - blank))
+    return codes - 1 if blank else codes, pl.Series(values.name, distinct[blank:] + (low - blank))
+
+
+def _positions(values: pl.Series, levels: pl.Series) -> Ints:
     if levels.is_empty():
-        return np.full(len(values), -1), levels
-    found = values.replace_strict(levels, np.arange(len(levels)), default=-1, return_dtype=pl.Int64)
-    return found.to_numpy(), levels
+        return np.full(len(values), -1)
+    return values.replace_strict(levels, np.arange(len(levels)), default=-1, return_dtype=pl.Int64).to_numpy()
 
 
-def row_codes(frame: pl.DataFrame) -> list[Ints]:
+def row_codes(frame: pl.DataFrame | Iterable[pl.Series]) -> list[Ints]:
     """Non-negative codes of each column, a blank being a value like any other."""
-    return [encode(column)[0] + 1 for column in frame]
+    return [encode(column)[0] + 1 if column.has_nulls() else encode(column)[0] for column in frame]
 
 
 def sum_by(group: Ints, size: int, values: Floats) -> Floats:
@@ -73,6 +117,35 @@ def sum_by(group: Ints, size: int, values: Floats) -> Floats:
 def starts(sizes: Ints) -> Ints:
     """Where each of consecutive runs of these sizes begins, and where the last one ends."""
     return np.concatenate([[0], np.cumsum(sizes)]).astype(np.intp)
+
+
+def narrowed(codes: Ints) -> Ints:
+    """In the fewest bytes, for sorting and for fetching out of order. Arithmetic on them can overflow."""
+    return codes.astype(np.min_scalar_type(-1 - int(codes.max(initial=0))))
+
+
+def stable_order(codes: Ints) -> Ints:
+    """Numpy sorts keys of 16 bits by radix, which is several times as fast."""
+    return np.argsort(narrowed(codes), kind="stable")
+
+
+def grouped(group: Ints, size: int = 0) -> tuple[Ints, Ints]:
+    """The positions by group, and where each group's begin: g has `order[bounds[g] : bounds[g + 1]]`."""
+    return stable_order(group), starts(np.bincount(group, minlength=size))
+
+
+def each_group(group: Ints) -> Iterator[tuple[int, Ints]]:
+    """Each group that occurs, and its positions, both rising."""
+    order, bounds = grouped(group)
+    for number in np.flatnonzero(np.diff(bounds)).tolist():
+        yield number, order[bounds[number] : bounds[number + 1]]
+
+
+def ranks(group: Ints) -> Ints:
+    """How many earlier entries have each entry's group."""
+    (order, bounds), rank = grouped(group), np.empty(len(group), np.intp)
+    rank[order] = np.arange(len(group)) - bounds[group[order]]
+    return rank
 
 
 def members(bounds: Ints, groups: Ints) -> tuple[Ints, Ints]:

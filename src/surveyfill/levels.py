@@ -1,10 +1,14 @@
 """How a category's values are spelled, and when two spellings are one level."""
 
 import re
+import unicodedata
+from collections import Counter
 from collections.abc import Iterable
 
 import polars as pl
 
+# How text files spell a gap.
+GAPS = frozenset({"NA", "na", "N/A", "n/a", "N.A.", "n.a.", "NaN", "nan", "NULL", ".", "#N/A", "#NULL!"})
 _ZERO_DECIMALS = r"^(-?\d+)\.0*$"
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
@@ -24,7 +28,7 @@ def labels(values: pl.Series) -> pl.Series:
 def match_levels(found: Iterable[str], wanted: Iterable[str]) -> dict[str, str]:
     """The wanted label that each found label stands for.
 
-    Equal labels match. What is left matches by meaning (01 and 1, TRUE and true), but only one to
+    Equal labels match. What is left matches by meaning (01 and 1, MALE and male), but only one to
     one: a column that holds both 01 and 1 has two codes.
     """
     found, wanted = set(found), set(wanted)
@@ -39,11 +43,26 @@ def match_levels(found: Iterable[str], wanted: Iterable[str]) -> dict[str, str]:
 def _by_meaning(spellings: set[str]) -> dict[float | str, list[str]]:
     groups: dict[float | str, list[str]] = {}
     for text in spellings:
-        if _NUMBER.fullmatch(text):
-            groups.setdefault(float(text), []).append(text)
-        elif text.lower() in ("true", "false"):
-            groups.setdefault(text.lower(), []).append(text)
+        plain = re.sub(r",(\d\d?)$", r".\1", text)
+        groups.setdefault(float(plain) if _NUMBER.fullmatch(plain) else folded(text), []).append(text)
     return groups
+
+
+def folded(text: str) -> str:
+    """What is left of a spelling without its letter case and its spacing."""
+    return " ".join(unicodedata.normalize("NFC", text).casefold().split())
+
+
+def respellings(found: Iterable[str], wanted: Iterable[str]) -> dict[str, str]:
+    """The names that stand for a wanted one in another letter case, where that is one to one."""
+    found, wanted = list(found), set(wanted)
+    spare, own = Counter(map(folded, wanted.difference(found))), Counter(map(folded, found))
+    target = {folded(name): name for name in wanted.difference(found)}
+    return {
+        name: target[key]
+        for name in found
+        if name not in wanted and spare[key := folded(name)] == own[key] == 1
+    }
 
 
 def natural_type(spelled: pl.Series) -> pl.Series:

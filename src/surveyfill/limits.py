@@ -4,8 +4,15 @@ SPEC_BYTES = 1_000_000
 SPEC_NODES = 100_000
 COLUMNS = 20_000
 REPLICATES = 5_000
+IMPUTATIONS = 1_000
 ESTIMATE_ROWS = 1_000_000
 PROPORTION_LEVELS = 1_000
 # Fractional microdata are refused when they pass both of these.
 MICRODATA_ROWS_PER_RESPONDENT = 50
 MICRODATA_ROWS = 1_000_000
+
+# Sizes past which the work is arranged in another way, to bound its memory.
+# A matrix of replicate factors is stored if it has no more numbers than this, and else made when needed.
+TABULATED_FACTORS = 8_000_000
+# A block of replicates for the estimates holds about this many factors at most.
+FACTORS_IN_A_BLOCK = 32_000_000

@@ -85,6 +85,10 @@ class Variables:
         """The variables that have an `applies_when`."""
         return [name for name, definition in self.definitions.items() if name in definition.inputs]
 
+    def is_number(self, name: str) -> bool:
+        """For a numeric variable: whether it is an amount, and not a code."""
+        return name not in self.categories and name not in self.levels
+
     def sources(self, names: Iterable[str]) -> set[str]:
         """These variables, and all that they are computed from."""
         found = set(names)
@@ -135,14 +139,14 @@ class Variables:
         return pl.DataFrame(columns) if columns else pl.DataFrame(height=frame.height)
 
     def views(self, names: Iterable[str], of: frozenset[str]) -> frozenset[str]:
-        """The functions of the variables `of` alone, themselves included, that `names` see them through."""
+        """The functions of one of the variables `of`, itself included, that `names` see them through."""
         own = of | {scope_of(name) for name in of}
         found, waiting, seen = set(), list(names), set()
         while waiting:
             if (name := waiting.pop()) in seen or not (stored := self.stored([name])) & of:
                 continue
             seen.add(name)
-            if name in of or stored <= own:
+            if name in of or (stored <= own and len(stored & of) == 1):
                 found.add(name)
             else:
                 waiting += self.definitions[name].inputs
@@ -169,6 +173,10 @@ class Variables:
             return None
         levels = labels(pl.Series(self.levels[name]))
         return levels if dtype == pl.String else natural_type(levels).cast(dtype)
+
+    def natural_levels(self, name: str) -> pl.Series:
+        """Declared levels, in the type that a column of them gets."""
+        return natural_type(labels(pl.Series(self.levels[name])))
 
     def codes(self, frame: pl.DataFrame, name: str) -> Ints:
         """Each unit's level, counted in the declared order or else the sorted one; −1 for a blank."""

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
+from scipy.linalg import hadamard
 
 import surveyfill
 
@@ -24,6 +25,16 @@ elements = elements.select(
     "stratum", "sex", "income", "rent", "tenure", population=population, w=population / 30
 )
 elements.write_csv(HERE / "elements.csv")
+
+complete = survey(seed=3, strata=12, psus=2, size=12, missing=0)[0].drop("id", "responded")
+# Fay's weights, each disturbed a little, as a publisher's own weighting would.
+signs = hadamard(16)[complete["stratum"]] * (3 - 2 * complete["psu"].to_numpy()[:, None])
+factors = (1 + signs / 2) * np.random.default_rng(3).uniform(0.95, 1.05, signs.shape)
+supplied = pl.DataFrame(
+    (complete["w"].to_numpy()[:, None] * factors).round(1), [f"rep{r}" for r in range(1, 17)]
+)
+complete.with_columns(*supplied, population=30 * pl.col("stratum")).write_csv(HERE / "complete.csv")
+subprocess.run(["Rscript", "statistics.R"], cwd=HERE, check=True)
 
 with tempfile.TemporaryDirectory() as folder:
     run = surveyfill.run(HERE / "fractional.yaml", out=f"{folder}/out", store=f"{folder}/store", direct=True)

@@ -12,18 +12,19 @@ from surveyfill.estimation.movement import movement
 from surveyfill.store.fingerprints import flattened
 from surveyfill.store.records import Basis, Manifest
 from surveyfill.store.store import Store
+from surveyfill.tasks import stored_weights
 
 # Tables, by what a user would call them.
 _INPUTS = {
     "data": "the data file",
     "sample": "the data",
     "design": "the design",
-    "changes": "the edited values",
+    **dict.fromkeys(["changes", "deductions"], "the edited values"),
+    "outliers": "the outliers",
+    "copies": "the file's imputed values",
     **dict.fromkeys(["cell_pools", "cell_collapses", "pools"], "the donor pools"),
     **dict.fromkeys(["fills", "parameters"], "the imputed values"),
-    **dict.fromkeys(
-        ["replicate_units", "psu_factors", "cell_factors", "coefficients"], "the replicate weights"
-    ),
+    **dict.fromkeys(stored_weights.TABLES, "the replicate weights"),
 }
 
 
@@ -42,12 +43,17 @@ def changes(before: Mapping[str, Any], after: Mapping[str, Any]) -> list[Change]
 def why(before: Basis, after: Basis) -> str:
     """Such as "cells of wages changed"."""
     causes = [_spec_key(change.key, before.spec, after.spec) for change in changes(before.spec, after.spec)]
-    causes += [_INPUTS.get(change.key, "the margins") for change in changes(before.inputs, after.inputs)]
+    causes += [_input(change.key) for change in changes(before.inputs, after.inputs)]
     causes += [f"the version of {change.key}" for change in changes(before.libraries, after.libraries)]
     causes += [f"the source of {change.key}" for change in changes(before.code, after.code)]
     if not (causes := list(dict.fromkeys(causes))):
         return "its result was no longer in the cache"
     return f"{with_and(causes) if len(causes) <= 3 else listed(causes, most=3)} changed"
+
+
+def _input(name: str) -> str:
+    """A file other than the data goes by its key in the spec."""
+    return "the margins" if name.startswith("weighting.") else _INPUTS.get(name, name)
 
 
 def _spec_key(key: str, before: Mapping[str, Any], after: Mapping[str, Any]) -> str:

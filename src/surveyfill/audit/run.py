@@ -7,6 +7,8 @@ from typing import Any
 import polars as pl
 
 from surveyfill.errors import SpecError
+from surveyfill.labelling import Labels
+from surveyfill.schemas.spec import Spec
 from surveyfill.store.records import Manifest
 from surveyfill.store.store import Store
 from surveyfill.tasks.publish import in_output_order
@@ -26,6 +28,11 @@ def stored_table(store: Store, manifest: Manifest, name: str) -> pl.DataFrame:
     return store.table(store.verified(manifest.artifacts[name]))
 
 
+def stored_labels(store: Store, manifest: Manifest) -> Labels:
+    """An older run has no table of them."""
+    return Labels.of(stored_table(store, manifest, "labels")) if "labels" in manifest.artifacts else Labels()
+
+
 class Run:
     """A run in the store. Its tables are read on first use, and checked against their hashes."""
 
@@ -42,7 +49,9 @@ class Run:
 
     @cached_property
     def estimates(self) -> pl.DataFrame:
-        return in_output_order(stored_table(self._store, self._manifest, "estimates"))
+        estimates = in_output_order(stored_table(self._store, self._manifest, "estimates"))
+        labels = stored_labels(self._store, self._manifest)
+        return labels.beside(estimates, Spec.model_validate(self._manifest.spec))
 
     @cached_property
     def microdata(self) -> pl.DataFrame:

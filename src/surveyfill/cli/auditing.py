@@ -3,12 +3,14 @@
 import json
 from argparse import Namespace
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 import polars as pl
 
 from surveyfill.audit import explanation, verification
 from surveyfill.audit.differences import Change, Difference, comparable, difference
+from surveyfill.audit.export import export as exported
 from surveyfill.audit.run import Run
 from surveyfill.cli.terminal import MOST_ROWS, Terminal, stage_line
 from surveyfill.errors import ResourceError, SpecError, counted, listed
@@ -146,6 +148,15 @@ def explain(options: Namespace, terminal: Terminal) -> int:
         terminal.paragraph(paragraph)
         terminal.say("")
     terminal.paragraph(story.weight)
+    return 0
+
+
+def export(options: Namespace, terminal: Terminal) -> int:
+    written = exported(*_find(options), Path(options.target).expanduser(), options.estimates, options.force)
+    if terminal.as_json:
+        terminal.json({"files": list(map(str, written))})
+    else:
+        terminal.say("\n  ".join(["Wrote", *map(str, written)]))
     return 0
 
 

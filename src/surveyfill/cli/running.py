@@ -54,7 +54,7 @@ def serve(options: Namespace, terminal: Terminal) -> int:
 
 def _requests(options: Namespace) -> list[Request]:
     out, parent = (options.out, "out") if len(options.specs) == 1 else (None, options.out or "out")
-    overrides = _overrides(options.set)
+    overrides = read_overrides(options.set)
     return [
         Request(spec, out=out, parent=parent, store=options.store, overrides=overrides)
         for spec in options.specs
@@ -89,11 +89,12 @@ def _run_all(requests: Sequence[Request], direct: bool, dask: str | None, termin
             return max(threads.map(run_one, requests))
 
 
-def _overrides(settings: Sequence[str]) -> dict[str, Any]:
+def read_overrides(settings: Sequence[str]) -> dict[str, Any]:
     overrides = {}
     for setting in settings:
         key, equals, value = setting.partition("=")
         if not equals or not key:
             raise SpecError.at(f"--set {setting}", "this is not KEY=VALUE", "Write it as in --set seed=7.")
-        overrides[key.strip()] = read_yaml(value, f"--set {key}")[0]
+        # One sign alone, as in data.decimal=, or data.separator=|, would not be YAML.
+        overrides[key.strip()] = value if value in (",", "|") else read_yaml(value, f"--set {key}")[0]
     return overrides

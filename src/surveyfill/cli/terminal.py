@@ -18,6 +18,7 @@ from rich.table import Table
 from surveyfill.audit.run import Run
 from surveyfill.errors import GateError, PassingError, SurveyfillError, printable
 from surveyfill.flows.executor import Progress
+from surveyfill.labelling import in_words
 from surveyfill.report.display import lines
 from surveyfill.store.records import Manifest, StageRecord
 from surveyfill.store.store import Store
@@ -86,17 +87,18 @@ class Terminal(Progress):
             self.say(f"Wrote {names} and manifest.json to {out}")
 
     def estimates(self, estimates: pl.DataFrame) -> None:
-        shown = list(lines(estimates.head(MOST_ROWS)))
-        rows, previous = [], None
+        shown = list(lines(in_words(estimates.head(MOST_ROWS))))
+        rows, previous, has_p = [], None, any(line.p_value for line in shown)
         for line in shown:
             if line.label and line.name != previous:
                 rows.append([line.name])
             previous = line.name
             first = f"  {line.label}" if line.label else line.name
-            rows.append([first, line.estimate, line.se, line.interval, line.se_naive, line.n, line.flag])
+            numbers = [line.estimate, line.se, line.interval, line.se_naive, line.n]
+            rows.append([first, *numbers, *([line.p_value] if has_p else []), line.flag])
         flag = "flag" if any(line.flag for line in shown) else ""
         self.table(
-            ["", ">estimate", ">se", ">95% interval", ">naive se", ">n", flag],
+            ["", ">estimate", ">se", ">95% interval", ">naive se", ">n", *([">p"] if has_p else []), flag],
             rows,
             estimates.height - len(shown),
         )

@@ -4,12 +4,11 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from surveyfill.levels import label, labels, match_levels, natural_type
+from surveyfill.editing.dates import ISO, read_dates
+from surveyfill.levels import GAPS, folded, label, labels, match_levels, natural_type
 from surveyfill.schemas.expressions import blank_unless
 from surveyfill.schemas.variables import Column
 
-# How text files spell a gap.
-GAPS = frozenset({"NA", "N/A", "n/a", "NaN", "nan", "NULL", "."})
 # A leading zero, or more digits than an integer holds, marks a code and not a number.
 _CODE = r"^[+-]?(0\d|\d{19,}$)"
 
@@ -22,12 +21,14 @@ class Decoded:
     unreadable: pl.Series
     # Spellings that were taken for a gap in a column of text, where they might have been a value.
     doubtful_gaps: list[str]
+    guessed_format: str | None = None  # of dates
 
 
 def decode(raw: pl.Series, column: Column, from_text: bool) -> Decoded:
     """An undeclared column of a text file gets the type that every one of its values has."""
     plain = _normalised(raw)
     gaps: list[str] = []
+    guessed = None
     if plain.dtype == pl.String:
         plain = plain.str.strip_chars()
         spelled_out = from_text or column.kind in ("number", "integer", "date")
@@ -45,6 +46,9 @@ def decode(raw: pl.Series, column: Column, from_text: bool) -> Decoded:
             values = _integer(known)
         case "number":
             values = _number(known)
+        case "date" if known.dtype == pl.String:
+            values, form = read_dates(known, column.format)
+            guessed = None if form in (ISO, column.format) else form
         case "date":
             values = _date(known)
         case "text":
@@ -52,7 +56,7 @@ def decode(raw: pl.Series, column: Column, from_text: bool) -> Decoded:
         case _:
             values = _inferred(known) if from_text else _number(known) if known.dtype.is_float() else known
     doubtful = gaps if values.dtype == pl.String and not column.levels else []
-    return Decoded(values.alias(raw.name), _lost(plain, known), _lost(known, values), doubtful)
+    return Decoded(values.alias(raw.name), _lost(plain, known), _lost(known, values), doubtful, guessed)
 
 
 def _lost(before: pl.Series, after: pl.Series) -> pl.Series:
@@ -76,6 +80,11 @@ def _normalised(raw: pl.Series) -> pl.Series:
 
 def _is_missing_code(plain: pl.Series, column: Column) -> pl.Series:
     spelled, codes = labels(plain), [label(code) for code in column.missing]
+    if (
+        words := [code.lower() for code in codes if code.lower() != code.upper()]
+    ) and plain.dtype == pl.String:
+        is_word = spelled.str.to_lowercase().is_in(words) & ~spelled.is_in(column.levels or [])
+        spelled = pl.select(pl.when(is_word).then(pl.lit(codes[0])).otherwise(spelled)).to_series()
     if column.kind in ("number", "integer"):
         numbers = _number(pl.Series(codes)).drop_nulls().to_list()
         return spelled.is_in(codes) | _number(plain).is_in(numbers).fill_null(False)
@@ -99,9 +108,6 @@ def _integer(values: pl.Series) -> pl.Series:
 
 
 def _date(values: pl.Series) -> pl.Series:
-    if values.dtype == pl.String:
-        # Polars would read 05-01-20 as the year 5.
-        return blank_unless(values, values.str.contains(r"^\d{4}-")).str.to_date("%Y-%m-%d", strict=False)
     if values.dtype in (pl.Date, pl.Datetime):
         return values.dt.date()
     return pl.Series(dtype=pl.Date).extend_constant(None, len(values))
@@ -113,7 +119,12 @@ def _category(values: pl.Series, levels: list[str] | None) -> pl.Series:
         return values if values.dtype in (pl.Int64, pl.Boolean) else natural_type(labels(values))
     spelled, wanted = labels(values), [label(level) for level in levels]
     typed = dict(zip(wanted, natural_type(pl.Series(wanted)), strict=True))
-    matches = match_levels(spelled.drop_nulls().unique(), wanted)
+    distinct = spelled.drop_nulls().unique()
+    matches = match_levels(distinct, wanted)
+    # Unlike 01 and 1, any number of spellings that differ in letter case can be one level.
+    plain = {folded(level): level for level in wanted}
+    if len(plain) == len(wanted):
+        matches |= {found: plain[folded(found)] for found in distinct if folded(found) in plain}
     mapping = {found: typed[level] for found, level in matches.items()} | typed
     return spelled.replace_strict(mapping, default=None)
 

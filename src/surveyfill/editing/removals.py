@@ -1,4 +1,4 @@
-"""Values that were in the file and are not used."""
+"""Values that were in the file and are not used, and values that the rules gave."""
 
 from dataclasses import dataclass
 
@@ -14,3 +14,9 @@ class Removal:
     units: Ints
     reason: Reason
     rule: str | None = None
+
+
+@dataclass(frozen=True)
+class Deduction:
+    units: Ints
+    values: pl.Series

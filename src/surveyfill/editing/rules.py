@@ -1,4 +1,4 @@
-"""Edit rules that warn, stop or blank."""
+"""Which records fail each edit; and the actions warn, stop and blank."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,18 +8,19 @@ from operator import add
 import numpy as np
 import polars as pl
 
+from surveyfill.editing.outliers import LEAST_UNITS, outliers
 from surveyfill.editing.removals import Removal
+from surveyfill.editing.translation import OPPOSITES
 from surveyfill.errors import DataError, Fault, SpecError, Warn, counted
 from surveyfill.grouping import Mask
 from surveyfill.replication.design import name_units
 from surveyfill.schemas.arithmetic import COMPARISONS
+from surveyfill.schemas.edits import Edit, Outlier
 from surveyfill.schemas.expressions import evaluate, holds, operation, parse
 from surveyfill.schemas.flags import Reason
-from surveyfill.schemas.variables import Edit
 from surveyfill.variables import Variables, applies
 
 _ROUNDING = 1e-9
-_OPPOSITES = {"Eq": "NotEq", "NotEq": "Eq", "Lt": "GtEq", "GtEq": "Lt", "Gt": "LtEq", "LtEq": "Gt"}
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,13 @@ class Outcome:
     action: str
     checked: int
     failed: int
+
+
+@dataclass(frozen=True)
+class Checked:
+    removals: list[Removal]
+    outliers: list[Removal]  # values that do not donate, whether or not they are removed
+    outcomes: list[Outcome]
 
 
 def set_aside(
@@ -45,33 +53,52 @@ def set_aside(
 
 
 def apply_edits(
-    edits: Sequence[Edit], frame: pl.DataFrame, responded: Mask, ids: pl.Series, warn: Warn
-) -> tuple[list[Removal], list[Outcome]]:
+    edits: Sequence[Edit | Outlier],
+    frame: pl.DataFrame,
+    variables: Variables,
+    responded: Mask,
+    ids: pl.Series,
+    warn: Warn,
+) -> Checked:
     """Every rule sees the values as reported. One that a blank leaves undecided does not fail."""
-    removals, outcomes, faults = [], [], []
+    done, faults = Checked([], [], []), []
     for index, edit in enumerate(edits):
-        place = f"edits.{index}"
-        holds(parse(edit.rule), frame.clear(), f"{place}.rule")
-        passes = holds(_Tolerant(edit, frame.clear(), place).rule(), frame, f"{place}.rule")
-        checked = responded & passes.is_not_null().to_numpy()
+        place, among = f"edits.{index}", responded
         if edit.condition:
-            checked &= holds(parse(edit.condition), frame, f"{place}.if").fill_null(False).to_numpy()
-        failed = checked & ~passes.fill_null(True).to_numpy()
+            among = among & holds(parse(edit.condition), frame, f"{place}.if").fill_null(False).to_numpy()
+        if isinstance(edit, Outlier):
+            checked, failed = outliers(edit, frame, variables.cells(frame, edit.cells), among, place)
+            done.outliers.extend(
+                Removal(frame[name], np.flatnonzero(failed), Reason.EDIT, edit.name)
+                for name in sorted(variables.origins(edit.outlier))
+            )
+            if not checked.any():
+                warn(
+                    f"The edit `{edit.name}` checked nothing: it needs {LEAST_UNITS} "
+                    "units with usable values that vary."
+                )
+        else:
+            checked, failed = _checked(edit, frame, among, place)
         action = edit.action if isinstance(edit.action, str) else f"blank {', '.join(edit.blanked)}"
-        outcomes.append(Outcome(edit.name, action, int(checked.sum()), int(failed.sum())))
+        done.outcomes.append(Outcome(edit.name, action, int(checked.sum()), int(failed.sum())))
         if failed.any() and edit.action == "stop":
             cause = f"the edit `{edit.name}` fails for {name_units(ids, failed)}"
-            faults.append(
-                Fault(place, cause, "Correct the file, or set `action` to warn or {blank: [variables]}.")
-            )
+            faults.append(Fault(place, cause, "Correct the file, or give the edit another `action`."))
         elif failed.any() and edit.action == "warn":
-            warn(f"The edit `{edit.name}` fails for {counted(int(failed.sum()), 'unit')}.")
+            kept = " Those values stay, and do not donate." if isinstance(edit, Outlier) else ""
+            warn(f"The edit `{edit.name}` fails for {counted(int(failed.sum()), 'unit')}.{kept}")
         for name in edit.blanked:
             units = np.flatnonzero(failed & frame[name].is_not_null().to_numpy())
-            removals.append(Removal(frame[name], units, Reason.EDIT, edit.name))
+            done.removals.append(Removal(frame[name], units, Reason.EDIT, edit.name))
     if faults:
         raise DataError(*faults)
-    return removals, outcomes
+    return done
+
+
+def _checked(edit: Edit, frame: pl.DataFrame, among: Mask, place: str) -> tuple[Mask, Mask]:
+    holds(parse(edit.rule), frame.clear(), f"{place}.rule")
+    passes = holds(_Tolerant(edit, frame.clear(), place).rule(), frame, f"{place}.rule")
+    return among & passes.is_not_null().to_numpy(), among & ~passes.fill_null(True).to_numpy()
 
 
 def failure(edit: Edit, frame: pl.DataFrame, place: str) -> pl.Expr:
@@ -107,10 +134,11 @@ class _Tolerant:
         if operator in ("And", "Or"):
             left, right = (self._rewritten(operand, negated) for operand in operands)
             return left & right if (operator == "And") != negated else left | right
-        types = [evaluate(operand, self.empty, f"{self.place}.rule").dtype for operand in operands]
+        compared = operands if operator in COMPARISONS else []
+        types = [evaluate(operand, self.empty, f"{self.place}.rule").dtype for operand in compared]
         if operator not in COMPARISONS or not all(dtype.is_numeric() for dtype in types):
             return ~expression.cast(pl.Boolean) if negated else expression
-        operator = _OPPOSITES[operator] if negated else operator
+        operator = OPPOSITES[operator] if negated else operator
         self.comparisons += operator != "NotEq"
         left, right = operands
         # Whole numbers have no rounding, and a strict comparison is not made stricter.

@@ -1,22 +1,26 @@
 """From the raw file to a typed sample in id order, or to a list of all that is wrong with it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from datetime import date
 
 import numpy as np
 import polars as pl
 
-from surveyfill.editing.decoding import decode
+from surveyfill.editing.decoding import Decoded, decode
 from surveyfill.editing.removals import Removal
 from surveyfill.errors import DataError, Fault, Warn, counted, listed
 from surveyfill.grouping import Ints
-from surveyfill.levels import label
+from surveyfill.levels import folded, label
 from surveyfill.replication.design import name_units
+from surveyfill.schemas.declared import code_columns, declared_columns
 from surveyfill.schemas.flags import Reason
 from surveyfill.schemas.sample import out_of_range
 from surveyfill.schemas.spec import Spec
 from surveyfill.schemas.variables import Column
 from surveyfill.variables import Variables, applies, unit_ids
+
+_MOST_LEVELS = 100
 
 
 @dataclass(frozen=True)
@@ -25,12 +29,21 @@ class Validated:
     removals: list[Removal]
 
 
-def validate(raw: pl.DataFrame, from_text: bool, spec: Spec, warn: Warn) -> Validated:
-    columns = _columns(spec, raw)
+def validate(
+    raw: pl.DataFrame, from_text: bool, spec: Spec, warn: Warn, codes: Mapping[str, pl.Series] | None = None
+) -> Validated:
+    """`codes` holds the missing codes that the file itself declares, where `raw` is blank."""
+    columns = dict.fromkeys(raw.columns, Column()) | declared_columns(spec)
+    coded = pl.DataFrame(dict(codes or {}))
     if spec.data.id:
-        raw = _in_id_order(raw, decode(raw[spec.data.id], columns[spec.data.id], from_text).values)
-    decoded = {name: decode(raw[name], column, from_text) for name, column in columns.items()}
-    sample = pl.DataFrame([column.values for column in decoded.values()])
+        ids = decode(raw[spec.data.id], columns[spec.data.id], from_text).values
+        raw, coded = _in_id_order(raw, ids), _in_id_order(coded, ids) if codes else coded
+    decoded = _decoded(raw, columns, from_text, warn)
+    # An id or a column of text is taken letter for letter, and declared levels have settled the rest.
+    exact = {*code_columns(spec), *(name for name, c in columns.items() if c.kind == "text" or c.levels)}
+    sample = pl.DataFrame(
+        [d.values if name in exact else _in_one_case(d.values, warn) for name, d in decoded.items()]
+    )
     if doubtful := [
         f"{name} ({', '.join(d.doubtful_gaps)})" for name, d in decoded.items() if d.doubtful_gaps
     ]:
@@ -50,6 +63,7 @@ def validate(raw: pl.DataFrame, from_text: bool, spec: Spec, warn: Warn) -> Vali
         for name, d in decoded.items()
         if len(d.missing_codes)
     ]
+    removals += [Removal(c, np.flatnonzero(c.is_not_null().to_numpy()), Reason.MISSING_CODE) for c in coded]
 
     # A skip code in a question that does not apply is no fault.
     resolved, ids, faults = Variables.of(spec).resolve(sample), unit_ids(sample, spec.data.id), []
@@ -70,11 +84,40 @@ def validate(raw: pl.DataFrame, from_text: bool, spec: Spec, warn: Warn) -> Vali
     return Validated(sample, removals)
 
 
-def _columns(spec: Spec, raw: pl.DataFrame) -> dict[str, Column]:
-    """Ids, strata and PSUs are codes unless declared otherwise, so 1.1 and 1.10 stay apart."""
-    codes = {spec.data.id, spec.design.psu, *spec.design.strata}
-    undeclared = {name: Column(type="category" if name in codes else None) for name in raw.columns}
-    return undeclared | dict(spec.columns)
+def _decoded(
+    raw: pl.DataFrame, columns: Mapping[str, Column], from_text: bool, warn: Warn
+) -> dict[str, Decoded]:
+    decoded, faults = {}, list[Fault]()
+    for name, column in columns.items():
+        try:
+            decoded[name] = decode(raw[name], column, from_text)
+        except DataError as error:
+            faults += error.faults
+    if faults:
+        raise DataError(*faults)
+    for name, each in decoded.items():
+        if each.guessed_format:
+            warn(f"The dates in {name} were read as {each.guessed_format} (`columns.{name}.format`).")
+    return decoded
+
+
+def _in_one_case(values: pl.Series, warn: Warn) -> pl.Series:
+    """Male, male and MALE become the commonest. Single letters and long lists are codes, and stay."""
+    if values.dtype != pl.String or values.head(1000).drop_nulls().n_unique() > _MOST_LEVELS:
+        return values
+    counts = values.drop_nulls().alias("value").value_counts().sort("count", "value", descending=True)
+    usual: dict[str, str] = {}
+    words = (
+        counts["value"].filter(counts["value"].str.contains(r"\pL\pL")) if len(counts) <= _MOST_LEVELS else ()
+    )
+    joined = {word: first for word in words if (first := usual.setdefault(folded(word), word)) != word}
+    if joined:
+        warn(
+            f"In {values.name}, {counted(len(joined), 'spelling was', 'spellings were')} joined to a "
+            "commoner one that differs only in letter case or spacing. Choose the spelling with `levels`, "
+            "or keep them apart with `type: text`."
+        )
+    return values.replace(joined) if joined else values
 
 
 def _in_id_order(raw: pl.DataFrame, ids: pl.Series) -> pl.DataFrame:
@@ -97,7 +140,8 @@ def _id_faults(ids: pl.Series) -> Iterator[Fault]:
 def _expected(column: Column) -> str:
     if column.levels:
         return f"one of {listed(column.levels, most=10)}"
-    kind = {"integer": "a whole number", "date": "a date such as 2026-01-31"}.get(
+    day = date(2026, 1, 31).strftime(column.format or "%Y-%m-%d")
+    kind = {"integer": "a whole number", "date": f"a date such as {day}"}.get(
         column.kind or "", "a finite number"
     )
     bounds = [

@@ -1,14 +1,16 @@
-"""What an estimate would leave out or blur: warnings, and one refusal."""
+"""What an estimate would leave out or blur: warnings, and refusals."""
 
 import numpy as np
 import polars as pl
 
 from surveyfill.errors import DataError, Warn, counted, prefixed
+from surveyfill.estimation.biases import biases
 from surveyfill.estimation.completed import Completed
+from surveyfill.estimation.imputed_means import check_means
 from surveyfill.estimation.terms import Terms
 from surveyfill.grouping import Mask
+from surveyfill.schemas.estimates import Estimate
 from surveyfill.schemas.expressions import holds, parse
-from surveyfill.schemas.methods import Estimate
 from surveyfill.variables import applies, scope_of
 
 
@@ -22,11 +24,9 @@ def caution(options: Estimate, place: str, data: Completed, has_units: bool, war
             f"{counted(count, 'respondent is', 'respondents are')} left out for a blank in "
             f"{' or '.join(names)} that no step imputes."
         )
-    for name in _ignored_by_imputation(options, data):
-        warn(
-            f"the imputation did not use {name}, so differences between its domains are shrunk. "
-            "Add it to the step's `cells`."
-        )
+    check_means(options, place, data, warn)
+    for text in dict.fromkeys(biases(options, place, data)):
+        warn(text)
 
 
 def _left_out(options: Estimate, place: str, data: Completed) -> tuple[list[str], int]:
@@ -45,18 +45,6 @@ def _left_out(options: Estimate, place: str, data: Completed) -> tuple[list[str]
         blanks[name] = blank | blanks.get(name, False)
     names = [name for name, blank in blanks.items() if (blank & candidate).any()]
     return names, int((candidate & np.any([blanks[name] for name in names], axis=0)).sum())
-
-
-def _ignored_by_imputation(options: Estimate, data: Completed) -> list[str]:
-    """The `by` variables that a step which filled the measure neither matched on nor filled along with it."""
-    origins = data.variables.origins
-    measured = {source for _, name in options.measures() for source in origins(name)}
-    known = []
-    for step in data.imputations:
-        if (filled := step.filled(measured)).any():
-            along = {name for name in step.options.variables if step.filled({name})[filled].all()}
-            known.append(along.union(*map(origins, step.options.cells)))
-    return [name for name in options.by if not all(origins(name) & sources for sources in known)]
 
 
 def require_reported_follow_ups(data: Completed) -> None:

@@ -1,119 +1,122 @@
-"""One entry of `estimates`: its values, and the variance from one block of replicates."""
+"""From an estimator's values to a draft of its rows, with the variance from one block of replicates."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Self
+from functools import partial
 
 import numpy as np
 import polars as pl
+from scipy import sparse
 
-from surveyfill import limits
-from surveyfill.errors import Warn
-from surveyfill.estimation.cautions import caution
-from surveyfill.estimation.completed import Completed
+from surveyfill.estimation.combined import Combined
+from surveyfill.estimation.estimator import Estimator
+from surveyfill.estimation.imputed_means import mean_corrections
+from surveyfill.estimation.intervals import IntervalKind
 from surveyfill.estimation.query import Query
 from surveyfill.estimation.response_variance import Response, response_variance
-from surveyfill.estimation.statistics import STATISTICS, Statistic
-from surveyfill.estimation.terms import Terms
-from surveyfill.grouping import Floats, Ints, compact, divide, sum_by
-from surveyfill.imputation.domains import too_many_rows
-from surveyfill.levels import labels
-from surveyfill.replication.replicates import Replicates
-from surveyfill.schemas.expressions import holds, parse
-from surveyfill.schemas.methods import Estimate
+from surveyfill.estimation.statistics import Statistic
+from surveyfill.estimation.support import Clusters, disturbances, support
+from surveyfill.estimation.taylor import Taylor
+from surveyfill.grouping import Floats, Ints, compact, members, starts
+from surveyfill.schemas.estimates import Estimate
+
+# From a statistic and the full sample's totals to its variances: 2 × levels × domains.
+Linearised = Callable[[Query, Statistic, Floats], Floats]
+# A change below this share of a value is the rounding of a controlled total.
+ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
-class Support:
-    """What each domain's estimate rests on."""
+class Spread:
+    """Where the variance of an estimate comes from. It is the sum of these."""
 
-    n: Floats
-    psus: Ints
-    strata: Ints
-    imputed_share: Floats
-    rate: Floats  # the mean sampling fraction
+    coefficients: Floats  # of the block's replicates; none for linearisation
+    taylor: Taylor | None = None
+    response: Response | None = None  # with an fpc, in the first block
+    knows_psus: bool = True
+    rate: Floats | None = (
+        None  # the units' sampling fractions, in the first block, if imputed means are involved
+    )
 
-    @classmethod
-    def of(cls, query: Query, used: set[str], replicates: Replicates, response: Response | None) -> Self:
-        members, data = query.members(), query.data
-        imputed = data.filled(used)
+    def variances(self, estimator: Estimator, values: Floats) -> pl.DataFrame:
+        """Columns that add up over blocks. In a test, `covariance` is with each row of the same set."""
+        first, second = _pairs(estimator)
+        changes = values[..., 1:] - values[..., :1]
+        changes[np.abs(changes) <= ROUNDING * np.abs(values[..., :1])] = 0
+        if estimator.is_test:
+            sums = np.stack([_covariances(each, first, second, self.coefficients) for each in changes])
+        else:
+            sums = changes**2 @ self.coefficients
+        if len(first) and (self.taylor or self._adds_response(estimator)):
+            sums += _linearised(estimator, self._linearised, first, second)
+        corrections = None
+        if self.rate is not None and len(first):
+            corrections = _linearised(estimator, partial(mean_corrections, rate=self.rate), first, second)
+            sums[0] += corrections.sum(axis=0) * estimator.parts[0].query.data.holds_means
+        sums[:, ~(estimator.has_error()[first] & estimator.has_error()[second])] = np.nan
+        own = pl.DataFrame({"variance": sums[0, first == second], "naive_variance": sums[1, first == second]})
+        if corrections is not None:
+            own = own.with_columns(
+                variance_c1=corrections[0, first == second], variance_c2=corrections[1, first == second]
+            )
+        if not self.knows_psus:
+            own = own.with_columns(disturbances(estimator))
+        if not estimator.is_test:
+            return own
+        rows = pl.DataFrame({"row": first, "covariance": sums[0]}).group_by("row", maintain_order=True)
+        return own.with_columns(rows.agg("covariance")["covariance"])
 
-        def total(values: Floats) -> Floats:
-            return sum_by(members.domain, query.size, members.fraction * values)
+    def _adds_response(self, estimator: Estimator) -> bool:
+        return self.response is not None and (self.response.chance.min() < 1 or bool(estimator.imputed()))
 
-        def touched(group: Ints) -> Ints:
-            groups = int(group.max()) + 1
-            pairs = compact(members.domain * groups + group[members.unit])[1]
-            return np.bincount(pairs // groups, minlength=query.size)
-
-        weight, count = data.full_sample.weights.base[members.unit], total(np.ones(1))
-        return cls(
-            np.where(count > 0, np.maximum(np.rint(count), 1), 0),
-            touched(replicates.psu),
-            touched(replicates.stratum),
-            divide(total(weight * imputed[members.unit]), total(weight), np.nan),
-            np.minimum(divide(total(response.rate[members.unit]), count), 1)
-            if response
-            else np.zeros(query.size),
-        )
-
-
-# A value that cannot be computed becomes NaN on the way, and is blanked and flagged by `results`.
-@np.errstate(divide="ignore", invalid="ignore")
-def draft(
-    options: Estimate,
-    place: str,
-    data: Completed,
-    replicates: Replicates,
-    response: Response | None,
-    warn: Warn,
-) -> pl.DataFrame:
-    """A row for each domain and level, with all that `results` needs. `response` is given with an fpc."""
-    statistic, query = _plan(options, place, data)
-    used = data.variables.sources(name for _, name in options.mentions())
-    support = Support.of(query, used, replicates, response)
-    caution(options, place, data, bool(support.n.any()), warn)
-
-    totals, variance = _replicated(statistic, query, replicates)
-    if response:
-        variance += response_variance(query, statistic, totals, response)
-    squares = np.array([query.full_sample_totals(quantity) for quantity in statistic.squares])
-    numbers = {
-        "estimate": statistic.value(totals),
-        "variance": variance[0],
-        "naive_variance": variance[1],
-        "unit_variance": statistic.unit_variance(totals, squares),
-        **vars(support),
-    }
-    level, domain = (index.T.ravel() for index in np.indices(variance[0].shape))
-    return pl.DataFrame(
-        {f"by_{keys.name}": labels(keys).gather(domain) for keys in query.keys}
-        | {"level": pl.Series(statistic.levels or [None], dtype=pl.String).gather(level)}
-        | {key: np.broadcast_to(values, variance[0].shape).T.ravel() for key, values in numbers.items()}
-    ).with_columns(name=pl.lit(options.name), is_proportion=statistic.is_proportion)
+    def _linearised(self, query: Query, statistic: Statistic, totals: Floats) -> Floats:
+        variance = np.zeros((2, len(statistic.levels or [None]), query.size))
+        if self.taylor:
+            variance += self.taylor.variance(query, statistic, totals)
+        if self.response:
+            variance += response_variance(query, statistic, totals, self.response)
+        return variance
 
 
-@np.errstate(divide="ignore", invalid="ignore")
-def more_variance(options: Estimate, place: str, data: Completed, replicates: Replicates) -> pl.DataFrame:
-    """What a further block of replicates adds to each row of the draft."""
-    variance = _replicated(*_plan(options, place, data), replicates)[1]
-    return pl.DataFrame({"variance": variance[0].T.ravel(), "naive_variance": variance[1].T.ravel()})
+def draft(options: Estimate, estimator: Estimator, spread: Spread, clusters: Clusters) -> pl.DataFrame:
+    """The estimator's rows, with all that `results` needs."""
+    values, parts = estimator.values(), estimator.parts
+    rate = spread.response.rate if spread.response else np.zeros(len(clusters.psu))
+    numbers = {"estimate": values[0, :, 0], "unit_variance": np.full(values.shape[1], np.nan)}
+    interval, details = IntervalKind.STUDENT, {}
+    if estimator.contrasts is None:
+        numbers["unit_variance"] = np.concatenate([part.unit_variances() for part in parts])
+        interval, details = parts[0].statistic.interval, dict(parts[0].details)
+    columns = pl.DataFrame(numbers | support(estimator, clusters, rate) | details)
+    return pl.concat(
+        [estimator.labels, columns, spread.variances(estimator, values)], how="horizontal"
+    ).with_columns(name=pl.lit(options.name), interval=pl.lit(interval.value), is_effect=options.is_effect)
 
 
-def _plan(options: Estimate, place: str, data: Completed) -> tuple[Statistic, Query]:
-    terms = Terms(data, place)
-    if options.where:
-        holds(parse(options.where), data.resolved.clear(), f"{place}.where")
-    statistic = STATISTICS[options.statistic](options, terms)
-    where = terms.conditions(parse(options.where)) if options.where else ()
-    query = Query(terms, options.by, where, statistic.present)
-    if query.size * len(statistic.levels or [None]) > limits.ESTIMATE_ROWS:
-        raise too_many_rows(place)
-    return statistic, query
+def _pairs(estimator: Estimator) -> tuple[Ints, Ints]:
+    """The pairs of rows whose covariance is needed: each with itself, or with all that it is tested with."""
+    if not estimator.is_test:
+        return np.arange(estimator.labels.height), np.arange(estimator.labels.height)
+    tested = compact(estimator.labels["tested"].to_numpy())[0]
+    return members(starts(np.bincount(tested)), tested)
 
 
-def _replicated(statistic: Statistic, query: Query, replicates: Replicates) -> tuple[Floats, Floats]:
-    """The full sample's totals, quantities × domains; and the variances, 2 × levels × domains."""
-    totals = np.stack([query.totals(quantity) for quantity in statistic.quantities])
-    values = statistic.value(totals)
-    variance = (values[..., 1:] - values[..., :1]) ** 2 @ replicates.coefficients
-    return totals[:, 0, :, 0], variance.swapaxes(0, 1)
+def _covariances(changes: Floats, first: Ints, second: Ints, coefficients: Floats) -> Floats:
+    with_each = np.split(second, starts(np.bincount(first))[1:-1])
+    rows = (changes[others] @ (own * coefficients) for own, others in zip(changes, with_each, strict=False))
+    return np.concatenate([np.zeros(0), *rows])
+
+
+def _linearised(estimator: Estimator, variance: Linearised, first: Ints, second: Ints) -> Floats:
+    """2 × pairs. A covariance is half of what the variance of a sum has over those of its two parts."""
+    if estimator.contrasts is None:
+        each = [variance(part.query, part.statistic, part.totals) for part in estimator.parts if part.rows]
+        return np.hstack([part.swapaxes(1, 2).reshape(2, -1) for part in each])
+    rows = estimator.labels.height
+    pair, distinct = compact(np.minimum(first, second) * rows + np.maximum(first, second))
+    low, high = np.divmod(distinct, rows)
+    sums = sparse.csr_array(estimator.contrasts[low] + estimator.contrasts[high])
+    combined = Combined(estimator.parts, sums)
+    of_sums = variance(combined, combined.statistic, np.ones((1, combined.size)))[:, 0]
+    own = of_sums[:, low == high] / 4
+    return np.asarray((of_sums - own[:, low] - own[:, high])[:, pair] / 2)

@@ -1,26 +1,59 @@
 """95% confidence intervals, and the standards for calling an estimate unreliable."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from enum import StrEnum
 
 import numpy as np
-from scipy.special import betaincinv, stdtrit
+from scipy.special import betaincinv, stdtr, stdtrit
 
 from surveyfill.grouping import Floats, Mask
 
 _TAIL = 0.025
 
 
+class IntervalKind(StrEnum):
+    STUDENT = "student"
+    LOG = "log"
+    FISHER = "fisher"
+    KORN_GRAUBARD = "korn_graubard"
+    WOODRUFF = "woodruff"
+
+
 @dataclass(frozen=True)
 class Interval:
+    estimate: Floats
+    se: Floats
     low: Floats
     high: Floats
     unreliable: Mask
+    p_value: Floats | float = np.nan  # against 0
+
+
+def critical(df: Floats) -> Floats:
+    return np.asarray(stdtrit(df, 1 - _TAIL))
+
+
+def between(estimate: Floats, se: Floats, low: Floats, high: Floats) -> Interval:
+    """Unreliable if the coefficient of variation is over 30%."""
+    return Interval(estimate, se, low, high, se > 0.3 * np.abs(estimate))
 
 
 def student(estimate: Floats, se: Floats, df: Floats) -> Interval:
-    """Unreliable if the coefficient of variation is over 30%."""
-    half = stdtrit(df, 1 - _TAIL) * se
-    return Interval(estimate - half, estimate + half, se > 0.3 * np.abs(estimate))
+    half, p_value = critical(df) * se, 2 * stdtr(df, -np.abs(estimate / se))
+    return replace(between(estimate, se, estimate - half, estimate + half), p_value=p_value)
+
+
+def logarithmic(estimate: Floats, se: Floats, df: Floats) -> Interval:
+    """Student's on the scale of logarithms, for a variance, whose error is skewed."""
+    times = np.exp(np.minimum(critical(df) * np.where(estimate > 0, se / estimate, 0 * se), 100))
+    return between(estimate, se, estimate / times, estimate * times)
+
+
+def fisher(estimate: Floats, se: Floats, df: Floats) -> Interval:
+    """Student's on the scale of Fisher's z, for a correlation."""
+    r = np.clip(estimate, -1, 1)
+    z = student(np.arctanh(r), np.where(np.abs(r) < 1, se / (1 - r**2), 0 * se), df)
+    return replace(between(r, se, np.tanh(z.low), np.tanh(z.high)), p_value=z.p_value)
 
 
 def korn_graubard(estimate: Floats, se: Floats, df: Floats, n: Floats, rate: Floats) -> Interval:
@@ -32,7 +65,7 @@ def korn_graubard(estimate: Floats, se: Floats, df: Floats, n: Floats, rate: Flo
     """
     p = np.clip(estimate, 0, 1)
     extreme = np.minimum(p, 1 - p) < 1e-12
-    shrink = (stdtrit(np.maximum(n - 1, 1), 1 - _TAIL) / stdtrit(df, 1 - _TAIL)) ** 2
+    shrink = (critical(np.maximum(n - 1, 1)) / critical(df)) ** 2
     plain = np.where(extreme, n, np.minimum(p * (1 - p) / se**2, n / (1 - rate)))
     size = np.where(extreme, n, np.minimum(p * (1 - p) / se**2 * shrink, n / (1 - rate)))
     low = np.where(p < 1e-12, 0, betaincinv(size * p, size * (1 - p) + 1, _TAIL))
@@ -41,4 +74,4 @@ def korn_graubard(estimate: Floats, se: Floats, df: Floats, n: Floats, rate: Flo
     low, high = (np.where(np.isnan(se), np.nan, np.where(fixed, p, end)) for end in (low, high))
     width = high - low
     wide = (width >= 0.3) | ((width > 0.05) & (width > 1.3 * p))
-    return Interval(low, high, ((plain < 30) & ~fixed) | wide)
+    return Interval(p, se, low, high, ((plain < 30) & ~fixed) | wide)

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from surveyfill import limits
-from surveyfill.errors import SpecError, Warn
+from surveyfill.errors import SpecError, Warn, listed
 from surveyfill.estimation.completed import Completed
 from surveyfill.grouping import Floats, Ints, Mask, blocks, cross, row_codes, sum_by
 from surveyfill.imputation.domains import Domains
@@ -24,12 +24,23 @@ class Microdata:
     data: Completed
     reported: pl.DataFrame
     columns: Sequence[str]  # of the input and of `derive`
-    edited: Mapping[str, Mask]  # for each variable that gets a flag
+    marks: Mapping[str, Mapping[ValueFlag, Mask]]  # for each variable that gets a flag: edited, and deduced
     row_number: str | None  # the name for the units' row numbers, if the file has no id
+    failures: Mapping[str, Mask]  # by edit, for those that some completed record fails
+    schema: pl.Schema
 
     @cached_property
     def spreads(self) -> list[Share]:
-        return [share for step in self.data.imputations for share in step.shares.spreads]
+        return [
+            share
+            for step in self.data.imputations
+            if step.options.fractional
+            for share in step.shares.spreads
+        ]
+
+    @property
+    def _is_fractional(self) -> bool:
+        return any(step.options.fractional for step in self.data.imputations)
 
     @cached_property
     def rows(self) -> Floats:
@@ -44,7 +55,7 @@ class Microdata:
     @cached_property
     def added(self) -> list[str]:
         replicates = [f"repwt_{number}" for number in range(1, self.data.weights.columns)]
-        return [*(["fraction"] if self.spreads else []), "final_weight", *replicates]
+        return [*(["fraction"] if self._is_fractional else []), "final_weight", *replicates]
 
     def check(self, warn: Warn) -> None:
         rows, most = self.rows.sum(), limits.MICRODATA_ROWS_PER_RESPONDENT
@@ -54,8 +65,12 @@ class Microdata:
                 f"the fractional microdata would have {rows:,.0f} rows, over {most} for each respondent",
                 "Use `fractional` in place of `fefi`, fewer `donors`, or `outputs: {microdata: false}`.",
             )
-        for name, written in self._renamed.items():
-            warn(f"The microdata have their own `{name}`, so the input's is written as `{written}`.")
+        if self._renamed:
+            own, written = (
+                listed([f"`{name}`" for name in names], 3)
+                for names in zip(*self._renamed.items(), strict=True)
+            )
+            warn(f"The microdata have their own {own}, so the input's is written as {written}.")
 
     def batches(self) -> Iterator[pl.DataFrame]:
         units, frame = self.data.respondents, self.data.frame
@@ -68,8 +83,9 @@ class Microdata:
     def _renamed(self) -> dict[str, str]:
         own = {
             *self.added,
-            *(f"{name}_flag" for name in self.edited),
+            *(f"{name}_flag" for name in self.marks),
             self.row_number,
+            "failed_edits" if self.failures else None,
             "model",
             "imputation",
             "fraction",
@@ -85,10 +101,10 @@ class Microdata:
 
     def _batch(self, parts: list[Records]) -> pl.DataFrame:
         unit = np.concatenate([part.unit for part in parts])
-        frame = self.data.variables.resolve(pl.concat([part.frame for part in parts]))
+        frame = self.data.variables.resolve(pl.concat([part.frame.cast(self.schema) for part in parts]))
         weights = self.data.weights.of(unit)
         extra = {}
-        if self.spreads:
+        if self._is_fractional:
             fractions = np.vstack([_fractions(part, weights.shape[1]) for part in parts])
             names = sorted({name for share in self.spreads for name in share.variables})
             row, example = cross(unit, *row_codes(frame.select(names)))
@@ -97,14 +113,20 @@ class Microdata:
             extra["fraction"] = fractions[:, 0]
         numbers = [pl.Series(self.row_number, unit + 1)] if self.row_number else []
         values = [frame[name].alias(self._renamed.get(name, name)) for name in self.columns]
-        flags = [self._flag(name, frame, unit) for name in self.edited]
+        flags = [self._flag(name, frame, unit) for name in self.marks]
+        if self.failures:
+            edits = [
+                pl.when(pl.Series(units[unit])).then(pl.lit(name)) for name, units in self.failures.items()
+            ]
+            failed = pl.concat_str(edits, separator=";", ignore_nulls=True).replace("", None)
+            flags.append(pl.select(failed_edits=failed).to_series())
         added = map(pl.Series, self.added, [*extra.values(), *np.ascontiguousarray(weights.T)])
         return pl.DataFrame([*numbers, *values, *flags, *added])
 
     def _flag(self, name: str, frame: pl.DataFrame, unit: Ints) -> pl.Series:
         cases = {
             ValueFlag.NOT_APPLICABLE: ~applies(frame, name, if_undecided=True),
-            ValueFlag.EDITED: self.edited[name][unit],
+            **{flag: units[unit] for flag, units in self.marks[name].items()},
             ValueFlag.MISSING: frame[name].is_null().to_numpy(),
             ValueFlag.IMPUTED: self.reported[name].gather(unit).is_null().to_numpy(),
         }

@@ -7,23 +7,25 @@ makes. For an overall mean or total u = w e / p, so the sum is Σ f w² e² (1 �
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 import polars as pl
-from scipy import sparse
 
-from surveyfill.estimation.completed import Imputation, Term
+from surveyfill.estimation.imputation_step import Imputation
 from surveyfill.estimation.query import Query
+from surveyfill.estimation.scores import Scores, each_level
 from surveyfill.estimation.statistics import Statistic
 from surveyfill.estimation.terms import Terms
-from surveyfill.grouping import Floats, Ints, divide, even_blocks, starts, sum_by
+from surveyfill.grouping import Floats, Ints, divide, ranks, sum_by
 from surveyfill.imputation.deck import WholePool
 from surveyfill.imputation.followers import Follower
-from surveyfill.imputation.records import Records
+from surveyfill.imputation.joint import ByPattern, donor_weights, whole_pools
+from surveyfill.imputation.listed import Listed
+from surveyfill.imputation.variations import Variations
 from surveyfill.replication.design import SampleDesign
-from surveyfill.weighting.chain import Step
+from surveyfill.weighting.chain import Step, response_chance
 
 
 @dataclass(frozen=True)
@@ -34,11 +36,7 @@ class Response:
 
     @classmethod
     def of(cls, design: SampleDesign, final: Floats, steps: Sequence[Step]) -> Self:
-        """The chance is base weight over final weight, less the calibration's change of scale."""
-        chance = np.ones(len(final))
-        if design.weight[~design.responded].any():
-            chance = np.minimum(divide(design.weight * final.sum() / design.weight.sum(), final, 1), 1)
-        return cls(design.rate, chance, steps)
+        return cls(design.rate, response_chance(design, final, steps), steps)
 
     def unit_variance(self, calibrated: Floats, direct: Floats | float = 0.0) -> Floats:
         """From the units' influence, units × k: the part that passes through the weighting, and the rest."""
@@ -51,50 +49,33 @@ class Response:
 
 def response_variance(query: Query, statistic: Statistic, totals: Floats, response: Response) -> Floats:
     """2 × levels × domains: with the imputation, and as if imputed values had been reported."""
-    gradient = _gradient(statistic, totals)
-    added = np.zeros((2, gradient.shape[1], query.size))
-    for level in range(gradient.shape[1]):
-        terms = [
-            (term, slopes)
-            for quantity, slopes in zip(statistic.quantities, gradient[:, level], strict=True)
-            if slopes.any()
-            for term in query.terms(quantity)
-        ]
-        for block in even_blocks(query.size, len(response.rate), scale=4):
-            added[:, level, block] = _Linearised(query, terms, block, response).variances()
-    return added
-
-
-def _gradient(statistic: Statistic, totals: Floats) -> Floats:
-    """Quantities × levels × domains, by the complex step, which is exact to rounding."""
-    step = 1e-30 * np.maximum(np.abs(totals), 1e-30)
-    nudges = np.eye(len(totals))[:, :, None] * step[:, None, :]
-    slopes = [statistic.value(totals + 1j * nudge).imag for nudge in nudges]
-    gradient: Floats = np.array(slopes) / step[:, None, :]
-    return np.where(np.isfinite(gradient), gradient, 0)
+    return each_level(
+        query, statistic, totals, lambda s: _Sources(s.query, s.terms, s.block, response).variances()
+    )
 
 
 @dataclass(frozen=True)
-class _Linearised:
-    """One level of a statistic as a total, Σ slope × term, in a block of domains."""
-
-    query: Query
-    terms: list[tuple[Term, Floats]]
-    block: slice
+class _Sources(Scores):
     response: Response
-
-    @property
-    def factors(self) -> Term:
-        return [factor for term, _ in self.terms for factor in term]
 
     def variances(self) -> Floats:
         data, response = self.query.data.full_sample, self.response
-        own = self._scores(data.respondents)
+        own = self.of_units(data.respondents)
         calibrated = data.weights.base[:, None] * own
         naive = response.unit_variance(calibrated)
         direct, item = np.zeros_like(own), np.zeros(own.shape[1])
         for step in data.moving(self.factors):
-            item += self._item_variance(step, own, direct if step.on_base_weights else calibrated)
+            if step.options.is_multiple or data.holds(step):
+                continue
+            influence = direct if step.on_base_weights else calibrated
+            if step.shares.varied:
+                item += self._varied_variance(step, influence)
+            elif step.options.fractional and (
+                len(step.options.variables) > 1 or step.fills.draws.ruled.any()
+            ):
+                item += self._joint_variance(step, own, influence)
+            else:
+                item += self._item_variance(step, own, influence)
         return np.stack([item + response.unit_variance(calibrated, direct), naive])
 
     def _item_variance(self, step: Imputation, own: Floats, influence: Floats) -> Floats:
@@ -108,16 +89,14 @@ class _Linearised:
         followers = data.followers(step, self.factors)
         whole = WholePool(step.deck, step.weights, step.deck.seats())
         through = np.zeros((len(pools.donor), own.shape[1]))
-        expected = self._scores(pools.recipient, whole, followers, through)
+        expected = self.of_units(pools.recipient, whole, followers, through)
         variance = np.zeros(own.shape[1])
         if step.shares.shifts:
             # A later step's own draw is that step's to count.
-            drawn = self._scores(pools.recipient, None, followers) if followers else own
+            drawn = self.of_units(pools.recipient, None, followers) if followers else own
             variance += (scale * final**2)[pools.recipient] @ (drawn - expected)[pools.recipient] ** 2
 
-        held = whole.pool_weights[:, 0]
-        share = (drawing[pools.donor] / held[pools.donor_pool])[:, None]
-        donated = share * (through - sum_by(pools.donor_pool, pools.count, share * through)[pools.donor_pool])
+        held, donated = whole.pool_weights[:, 0], _donated(whole, through)
         np.add.at(influence, pools.donor, donated)
         lacking = (drawing * self._need(step, followers))[pools.recipient]
         owed = sum_by(pools.recipient_pool, pools.count, lacking)
@@ -127,14 +106,62 @@ class _Linearised:
         for layer in _layers(pools.donor):
             donors, pool = pools.donor[layer], pools.donor_pool[layer]
             blank = whole.overwriting(donors, pool)
-            gain = (own - self._scores(donors, blank))[donors]
+            gain = (own - self.of_units(donors, blank))[donors]
             if followers:
                 refilled = [each.overwriting(donors) for each in followers]
-                joint = self._scores(donors, None, refilled) - self._scores(donors, blank, refilled)
+                joint = self.of_units(donors, None, refilled) - self.of_units(donors, blank, refilled)
                 gain += together[pool, None] * (joint[donors] - gain)
             change = final[donors, None] * gain + donated[layer]
             variance += (scale[donors] * (owed / (owed + held))[pool]) @ change**2
         return variance
+
+    def _varied_variance(self, step: Imputation, influence: Floats) -> Floats:
+        """What the donors give through the imputed values, and the recipients' unseen values."""
+        final, scale = self.query.data.full_sample.weights.base, self.response.rate * self.response.chance
+        given, variance = np.zeros_like(influence), np.zeros(influence.shape[1])
+        for each in step.shares.varied:
+            donated, taken, unseen = each.errors(self.of_entries(step, each.variations), final)
+            given += donated
+            influence += donated - taken
+            variance += scale[each.variations.unit] @ unseen
+        return np.asarray(variance + scale @ given**2)
+
+    def _joint_variance(self, step: Imputation, own: Floats, influence: Floats) -> Floats:
+        """The same two parts for fractional values.
+
+        Donors show how far an unseen value lies from its mean.
+        """
+        final, scale = self.query.data.full_sample.weights.base, self.response.rate * self.response.chance
+        drawing, draws = donor_weights(step.deck, step.weights), step.fills.draws
+        given, variance = np.zeros_like(influence), np.zeros(influence.shape[1])
+        free = whole_pools(step.deck, drawing, np.bincount(draws.unit, draws.ruled, len(final)) == 0)
+        for whole in map(free.share, range(len(free.decks))) if isinstance(free, ByPattern) else [free]:
+            pools, units = whole.deck.pools, np.flatnonzero(whole.recipient)
+            through = np.zeros((len(pools.donor), own.shape[1]))
+            self.of_units(units, whole, (), through)
+            np.add.at(given, pools.donor, _donated(whole, through))
+            owed = divide(sum_by(whole.pool[units], pools.count, final[units]), whole.pool_weights[:, 0])
+            for layer in _layers(pools.donor):
+                donors, pool = pools.donor[layer], pools.donor_pool[layer]
+                gain = (own - self.of_units(donors, whole.overwriting(donors, pool)))[donors]
+                variance += ((scale * final * drawing.full)[donors] * owed[pool]) @ gain**2
+        for listed in (share for share in step.shares.spreads if type(share) is Listed):
+            rows, (group, member_group, member) = listed.draws, listed.groups
+            values = step.gaps().completed(rows.unit, rows.values)
+            each = Variations(
+                len(final), rows.unit, np.arange(len(group)), np.ones(len(group)), values, False
+            )
+            scores, fraction = self.of_entries(step, each), rows.fraction[:, None]
+            gain = final[rows.unit, None] * (
+                scores - sum_by(rows.unit, len(final), fraction * scores)[rows.unit]
+            )
+            held = sum_by(member_group, group.max() + 1, drawing.full[member])
+            share = (drawing.full[member] / held[member_group])[:, None]
+            np.add.at(given, member, share * sum_by(group, len(held), fraction * gain)[member_group])
+            unbiased = np.where(listed.is_drawn, listed.size / max(listed.size - 1, 1), 1)
+            variance += (scale[rows.unit] * unbiased) @ (fraction * gain**2)
+        influence += given
+        return np.asarray(variance + scale @ given**2)
 
     def _need(self, step: Imputation, followers: Sequence[Follower]) -> Floats:
         """How far each unit lacks a value that matters: a follow-up counts only as its gate applies."""
@@ -144,45 +171,17 @@ class _Linearised:
         applies = Terms(data, "").present(pl.col(step.options.variables[0]))
         return data.by_unit(applies, np.flatnonzero(step.filled(used)))
 
-    def _scores(
-        self,
-        units: Ints,
-        instead: WholePool | None = None,
-        followers: Sequence[Follower] = (),
-        through: Floats | None = None,
-    ) -> Floats:
-        """Each unit's linearised value. Adds to `through` their total if all took each donor's value."""
-        data, block = self.query.data.full_sample, self.block
-        scores = np.zeros((data.frame.height, block.stop - block.start))
-        for term, slopes in self.terms:
-            varying = frozenset().union(*(factor.moves_with for factor in term))
-            chain = followers if any(each.share.variables & varying for each in followers) else ()
-            pieces = data.pieces(term, self.query.domains, units, instead, chain)
-            for piece, position in self.query.located(pieces):
-                inside = (position >= block.start) & (position < block.stop)
-                piece, position = piece.where(inside), position[inside]
-                piece = replace(piece, value=piece.value * slopes[position])
-                np.add.at(scores, (piece.unit, position - block.start), piece.amount)
-                if instead and through is not None:
-                    _add_by_donor(
-                        through, piece, position - block.start, instead.variables, data.weights.base
-                    )
-        return scores
 
-
-def _add_by_donor(
-    through: Floats, piece: Records, column: Ints, step: frozenset[str], weights: Floats
-) -> None:
-    for own in piece.multipliers:
-        if own.mixture is not None and isinstance(own.share, WholePool) and own.share.variables == step:
-            rest = replace(piece, multipliers=tuple(each for each in piece.multipliers if each is not own))
-            shape = (len(own.table), through.shape[1])
-            by_row = sparse.csr_array((rest.amount * weights[piece.unit], (own.row, column)), shape=shape)
-            through += (own.mixture.T @ by_row).toarray()[own.share.deck.values.of_donor]
+def _donated(whole: WholePool, through: Floats) -> Floats:
+    """Each donor's effect on the total, from the total if its pool's recipients all took its value."""
+    pools = whole.deck.pools
+    share = (whole.weights.full[pools.donor] / whole.pool_weights[pools.donor_pool, 0])[:, None]
+    return np.asarray(
+        share * (through - sum_by(pools.donor_pool, pools.count, share * through)[pools.donor_pool])
+    )
 
 
 def _layers(donor: Ints) -> Iterator[Ints]:
     """Positions in `donor`, in sets within which no unit comes twice."""
-    order = np.argsort(donor, kind="stable")
-    rank = np.arange(len(donor)) - starts(np.bincount(donor))[donor[order]]
-    return (order[rank == layer] for layer in range(rank.max() + 1))
+    rank = ranks(donor)
+    return (np.flatnonzero(rank == layer) for layer in range(rank.max() + 1))

@@ -4,13 +4,15 @@ The smaller the factors, the fewer inputs each has, and the more of a total come
 total of `wages + other` never pairs a recipient's `other` with each donor's `wages`.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
+import numpy as np
 import polars as pl
 
 from surveyfill.errors import SpecError
-from surveyfill.estimation.completed import Completed, Term
+from surveyfill.estimation.completed import Completed
+from surveyfill.estimation.sharing import Term
 from surveyfill.imputation.records import Factor
 from surveyfill.schemas.expressions import evaluate, inputs, kind_of, operation
 
@@ -18,7 +20,10 @@ from surveyfill.schemas.expressions import evaluate, inputs, kind_of, operation
 Quantity = list[Term]
 ONE: Quantity = [()]
 _MOST_TERMS = 32
-_MINUS = Factor(lambda _: pl.Series([-1.0]), frozenset(), frozenset())
+
+
+def constant(value: float, slot: int | None = None) -> Factor:
+    return Factor(lambda _: pl.Series([value]), frozenset(), frozenset(), slot)
 
 
 def product(first: Quantity, second: Quantity) -> Quantity:
@@ -39,12 +44,24 @@ class Terms:
     place: str
 
     def factor(self, expression: pl.Expr, slot: int | None = None, ignoring: str | None = None) -> Factor:
-        variables, names = self.data.variables, inputs(expression)
+        names = inputs(expression)
+        factor = self.function(names, lambda frame: evaluate(expression, frame, self.place), slot, ignoring)
+        is_plain = slot is None and expression.meta.is_column() and factor.inputs == set(names)
+        return replace(factor, is_variable=is_plain)
+
+    def function(
+        self,
+        names: Sequence[str],
+        of_frame: Callable[[pl.DataFrame], pl.Series],
+        slot: int | None = None,
+        ignoring: str | None = None,
+    ) -> Factor:
+        """A factor that is any function of these variables, taken row by row."""
+        variables = self.data.variables
         stored = frozenset(variables.stored(names))
 
         def compute(frame: pl.DataFrame) -> pl.Series:
-            frame = variables.resolve(frame, names) if names else pl.DataFrame(height=1)
-            return evaluate(expression, frame, self.place)
+            return of_frame(variables.resolve(frame, names) if names else pl.DataFrame(height=1))
 
         return Factor(
             compute, stored, stored & self.data.imputed - {ignoring}, slot, frozenset(names), variables
@@ -63,15 +80,31 @@ class Terms:
         return self.factor(known, ignoring=own)
 
     def measure(self, name: str, key: str) -> Measure:
-        dtype = self.data.resolved.schema[name]
+        return self.measure_of(pl.col(name), name, key)
+
+    def centred(self, name: str, key: str) -> tuple[Measure, float]:
+        """The variable less a central value, which keeps the digits of its moments; and that value."""
+        measure, column = self.measure(name, key), pl.col(name).cast(pl.Float64)
+        values = self.data.resolved.select(column).to_series().gather(self.data.respondents).drop_nulls()
+        centre = float(np.median(values.to_numpy())) if len(values) else 0.0
+        if [len(term) for term in measure.value] == [1]:
+            return Measure([(self.factor(column - centre),)], measure.present), centre
+        return Measure([*measure.value, (constant(-centre),)], measure.present), centre
+
+    def moves(self, name: str) -> bool:
+        """Whether the variable depends on any imputed value."""
+        return bool(self.data.moving([self.factor(pl.col(name))]))
+
+    def measure_of(self, expression: pl.Expr, name: str, key: str) -> Measure:
+        dtype = evaluate(expression, self.data.resolved.clear(), f"{self.place}.{key}").dtype
         if not _is_number(dtype):
             raise SpecError.at(
                 f"{self.place}.{key}",
                 f"{name} is {kind_of(dtype)}, and this statistic needs a number",
-                f"Use `proportion` for a category. If it should be a number, declare "
-                f"`{name}: {{type: number}}` to see which values are not.",
+                "For a category, use `proportion`, or `derive` a variable that is true or false. If it "
+                f"should be a number, declare `{name}: {{type: number}}` to see which values are not.",
             )
-        return self._split(pl.col(name))
+        return self._split(expression)
 
     def _split(self, expression: pl.Expr) -> Measure:
         whole = self._whole(expression)
@@ -97,7 +130,7 @@ class Terms:
 
 _ARITHMETIC: dict[str, Callable[[Quantity, Quantity], Quantity]] = {
     "Plus": lambda left, right: left + right,
-    "Minus": lambda left, right: left + product([(_MINUS,)], right),
+    "Minus": lambda left, right: left + product([(constant(-1.0),)], right),
     "Mul": product,
     "Div": product,
 }

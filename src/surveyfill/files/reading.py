@@ -1,163 +1,179 @@
-"""CSV and Parquet files, read without guessing a type."""
+"""A user's file of any format, which is told by its content. No type is guessed here."""
 
-import codecs
-import csv
+import unicodedata
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
 
 import polars as pl
 
 from surveyfill import limits
-from surveyfill.errors import DataError, SpecError, listed
+from surveyfill.errors import SpecError, listed
+from surveyfill.files import delimited, layout, parquet, statistical, workbook
+from surveyfill.files.contents import Cells, Contents, File, Guess, opener
+from surveyfill.files.numerals import plain_numbers
+from surveyfill.files.packing import unpacked
+from surveyfill.levels import label, respellings
+from surveyfill.schemas.data import Data
+from surveyfill.schemas.variables import Column
 
-_OTHER_FORMATS = {
-    b"PK\x03\x04": "a workbook or a zip archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"$FL": "an SPSS file",
-    b"<stata_dta>": "a Stata file",
-    b"HEADER RECORD": "a SAS transport file",
-    b"\x00" * 8: "a SAS file, or another binary one",
-    b"\x1f\x8b": "compressed",
-}
+
+@dataclass(frozen=True)
+class _Format:
+    name: str
+    marks: tuple[bytes, ...]  # what a file of it can start with
+    keys: tuple[str, ...]  # of `data`, that apply to it
+    header: Callable[[File], list[str]]
+    read: Callable[[File], Contents | Cells]
+
+
+def _statistical(name: str, kind: str, *marks: bytes) -> _Format:
+    readers = partial(statistical.header, kind), partial(statistical.contents, kind)
+    return _Format(name, marks, ("encoding",), *readers)
+
+
+_TYPED_BY_HAND = ("decimal", "header", "skip")
+_OLD_STATA = (bytes([release, order, 1]) for release in range(104, 116) for order in (1, 2))
+_FORMATS = (
+    _Format("Parquet", (b"PAR1",), (), parquet.header, parquet.contents),
+    _statistical("an SPSS file", "sav", b"$FL2", b"$FL3"),
+    _statistical("a Stata file", "dta", b"<stata_dta>", *_OLD_STATA),
+    _statistical("a SAS file", "sas7bdat", bytes(12) + b"\xc2\xea\x81\x60"),
+    _statistical("a SAS transport file", "xport", b"HEADER RECORD***"),
+    _Format(
+        "a workbook",
+        (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"),
+        ("sheet", *_TYPED_BY_HAND),
+        workbook.header,
+        workbook.cells,
+    ),
+    _Format("text", (b"",), ("encoding", "separator", *_TYPED_BY_HAND), delimited.header, delimited.cells),
+)
 
 
 @dataclass(frozen=True)
 class Source:
-    """A file, and how a message is to name it. Only the data file has keys for its encoding and separator."""
+    """A file, and how a message is to name it."""
 
     path: Path
     name: str
     place: str
-    encoding: str | None = None
-    separator: str | None = None
+    _: KW_ONLY
+    # The data file's keys. For another file they only settle what that leaves open.
+    keys: Data = field(default=Data(), hash=False)
+    declared: Mapping[str, Column] = field(default_factory=dict, hash=False)
+    # A column that has one of these names in another letter case is given that name.
+    spellings: tuple[str, ...] = ()
 
     @property
     def is_text(self) -> bool:
-        return not self._start().startswith(b"PAR1")
+        return "decimal" in self._opened()[1].keys
 
     def columns(self) -> list[str]:
-        names = self._header() if self.is_text else self._parquet_names()
-        if len(names) > limits.COLUMNS:
-            raise self._error(f"has over {limits.COLUMNS:,} columns", "Keep the columns that you need.")
-        if twice := [name for name, count in Counter(names).items() if count > 1]:
-            raise self._error(f"has more than one column named {listed(twice)}", "Rename or remove one.")
-        # Polars would take these for patterns that select other columns.
-        if odd := [name for name in names if name == "*" or "\0" in name or name[:1] + name[-1:] == "^$"]:
-            raise self._error(f"has a column named {odd[0]!r}", "Give it a name of letters and digits.")
-        return names
+        return list(self._columns)
 
     def read(self) -> pl.DataFrame:
-        """Every column of a text file is text."""
-        names = self.columns()
-        try:
-            frame = self._read_text(names) if self.is_text else pl.read_parquet(self.path, glob=False)
-        except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
-            raise self._damaged() from None
-        if frame.is_empty():
-            raise self._error("has no rows of data", "Check that it is the right file.")
-        return frame
+        """Every column of a text file or a workbook is text, with its numbers in plain form."""
+        return self.contents().frame
 
-    def _error(self, cause: str, remedy: str) -> DataError:
-        return DataError.at(self.place, f"{self.name} {cause}", remedy)
+    def contents(self) -> Contents:
+        file, kind = self._opened()
+        found = kind.read(file)
+        if isinstance(found, Cells):
+            found = self._table(found, file)
+        else:
+            found = self._with_declared_levels(found.renamed(self._names(found.frame.columns, file)))
+        if found.frame.is_empty():
+            raise file.error("has no rows of data", "Check that it is the right file.")
+        if renamed := [f"{old} as {new}" for old, new in (file.stated.rename or {}).items()]:
+            found = replace(found, guesses=[*found.guesses, Guess(f"with {listed(renamed)}", "rename")])
+        return found
 
-    def _damaged(self) -> DataError:
-        return self._error("is damaged or incomplete", "Copy or export it again.")
+    def sibling(self, path: Path, name: str, place: str) -> "Source":
+        """Another file of the survey, with the same variables."""
+        return Source(path, name, place, keys=self.keys, declared=self.declared, spellings=self._columns)
 
-    def _remedy(self, key: str, example: str, otherwise: str) -> str:
-        return (
-            f"Set `data.{key}` ({example}), or {otherwise}."
-            if self.place == "data.path"
-            else f"{otherwise.capitalize()}."
+    @cached_property
+    def _columns(self) -> tuple[str, ...]:
+        file, kind = self._opened()
+        header = kind.header(file)
+        names = self._names(header, file)
+        # A column without a name is dropped if all its rows are empty. A text file's first stays, since R
+        # and pandas leave that name out, and to find out would cost a large file a second reading.
+        if "decimal" in kind.keys and not all(map(str.strip, header["separator" in kind.keys :])):
+            return tuple(self.read().columns)
+        return tuple(names)
+
+    def _opened(self) -> tuple[File, _Format]:
+        file = unpacked(File(opener(self.path), self.name, self.place, self.keys))
+        start = file.content(16)
+        kind = next(kind for kind in _FORMATS if start.startswith(kind.marks))
+        for key in ("encoding", "separator", "sheet", *_TYPED_BY_HAND):
+            if getattr(file.stated, key) is not None and key not in kind.keys:
+                cause = f"{self.name} is {kind.name}, which has no {key}"
+                raise SpecError.at(f"data.{key}", cause, "Remove the key.")
+        return file, kind
+
+    def _names(self, header: Sequence[str], file: File) -> list[str]:
+        if len(header) > limits.COLUMNS:
+            raise file.error(f"has over {limits.COLUMNS:,} columns", "Keep the columns that you need.")
+        names = [
+            unicodedata.normalize("NFC", name.strip()) or f"column_{number}"
+            for number, name in enumerate(header, start=1)
+        ]
+        if absent := sorted((file.stated.rename or {}).keys() - set(names)):
+            cause = f"{self.name} has no column {listed(absent)}"
+            raise SpecError.at("data.rename", cause, "Write `{name in the file: name in the spec}`.")
+        stated = {
+            old: new for old, new in (self.keys.rename or {}).items() if file.is_data or new not in names
+        }
+        names = [stated.get(name, name) for name in names]
+        respelled = respellings(names, self.spellings)
+        names = [respelled.get(name, name) for name in names]
+        if twice := [name for name, count in Counter(names).items() if count > 1]:
+            raise file.error(f"has more than one column named {listed(twice)}", "Rename or remove one.")
+        # Polars would take these for patterns that select other columns.
+        if odd := [name for name in names if name == "*" or "\0" in name or name[:1] + name[-1:] == "^$"]:
+            raise file.error(f"has a column named {odd[0]!r}", "Give it a name of letters and digits.")
+        return names
+
+    def _table(self, cells: Cells, file: File) -> Contents:
+        header = [*cells.header, *[""] * (cells.text.width - len(cells.header))]
+        names = dict(zip(cells.text.columns, self._names(header, file), strict=True))
+        text, numbers = (
+            cells.text.rename(names),
+            None if cells.numbers is None else cells.numbers.rename(names),
         )
+        shown = _merged(text, numbers)
+        codes = {code for column in self.declared.values() for code in column.missing}
+        keep, skipped = layout.unit_rows(shown, file, codes)
+        if not keep.all():
+            text, numbers = text.filter(keep), None if numbers is None else numbers.filter(keep)
+        text, rewritten = plain_numbers(text, file, cells.separator, self.declared)
+        frame, totals = layout.without_totals(_merged(text, numbers), file)
+        unused = [
+            column.name
+            for column, name in zip(frame, header, strict=True)
+            if not name.strip()
+            and not (cells.separator and column.name == frame.columns[0])
+            and not (column.str.strip_chars() != "").any()
+        ]
+        return Contents(frame.drop(unused), True, guesses=[*cells.guesses, *rewritten, *skipped, *totals])
 
-    def _undecodable(self) -> DataError:
-        remedy = self._remedy("encoding", "cp1252 is usual on Windows", "save it as utf-8")
-        return self._error(f"is not {self._encoding()} text", remedy)
-
-    def _start(self) -> bytes:
-        with self.path.open("rb") as file:
-            return file.read(16)
-
-    def _parquet_names(self) -> list[str]:
-        for key in ("encoding", "separator"):
-            if getattr(self, key):
-                raise SpecError.at(
-                    f"data.{key}", f"{self.name} is Parquet, which has no {key}", "Remove the key."
+    def _with_declared_levels(self, found: Contents) -> Contents:
+        """A code that the file declares missing is a value if the spec lists it among the levels."""
+        frame, codes = found.frame, dict(found.codes)
+        for name in codes.keys() & self.declared.keys():
+            wanted = codes[name].is_in([label(level) for level in self.declared[name].levels or ()])
+            if wanted.any():
+                frame = frame.with_columns(
+                    pl.when(wanted).then(codes[name]).otherwise(frame[name].cast(pl.String))
                 )
-        try:
-            return pl.scan_parquet(self.path, glob=False).collect_schema().names()
-        except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError):
-            raise self._damaged() from None
+                codes[name] = pl.select(pl.when(~wanted).then(codes[name])).to_series()
+        return replace(found, frame=frame, codes=codes)
 
-    def _encoding(self) -> str:
-        if self._start().startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-            return "utf-16"
-        return "utf-8" if self._start().startswith(codecs.BOM_UTF8) else self.encoding or "utf-8"
 
-    def _header(self) -> list[str]:
-        for magic, kind in _OTHER_FORMATS.items():
-            if self._start().startswith(magic):
-                raise self._error(f"is {kind}", "Save it as plain CSV or as Parquet.")
-        encoding = self._encoding().replace("utf-8", "utf-8-sig").replace("-sig-sig", "-sig")
-        try:
-            with self.path.open(encoding=encoding, newline="") as file:
-                header = next(csv.reader(file, delimiter=self.separator or ","), [])
-        except UnicodeError:
-            raise self._undecodable() from None
-        except csv.Error:
-            header = []
-        if not any(header):
-            raise self._error("does not start with a header", "Its first line must hold the columns' names.")
-        for mark, spelled in {";": '";"', "\t": '"\\t"', "|": '"|"', ",": '","'}.items():
-            if len(header) == 1 and mark in header[0] and mark != (self.separator or ","):
-                remedy = self._remedy("separator", f"to {spelled}", "save it with commas between the columns")
-                raise self._error(f"has {spelled} between its columns", remedy)
-        return [name.strip() or f"column_{number}" for number, name in enumerate(header, start=1)]
-
-    def _read_text(self, names: list[str]) -> pl.DataFrame:
-        # Polars pads a short line with blanks, which would hide a damaged file. Arrow refuses it.
-        import pyarrow as pa
-        import pyarrow.csv
-
-        ragged: list[Any] = []
-
-        def refuse(row: Any) -> str:
-            ragged.append(row)
-            return "error"
-
-        try:
-            table = pyarrow.csv.read_csv(
-                pa.OSFile(str(self.path)),
-                pyarrow.csv.ReadOptions(
-                    use_threads=False, block_size=1 << 24, column_names=names, encoding=self._encoding()
-                ),
-                pyarrow.csv.ParseOptions(
-                    delimiter=self.separator or ",",
-                    newlines_in_values=True,
-                    # In a file of one column, an empty line is a unit with a gap.
-                    ignore_empty_lines=len(names) > 1,
-                    invalid_row_handler=refuse,
-                ),
-                pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
-            )
-        except (pa.ArrowInvalid, UnicodeError) as error:
-            if ragged:
-                row = ragged[0]
-                cause = f"has {row.actual_columns} values in row {row.number}, and {len(names)} in its header"
-                remedy = (
-                    "The header must be the first line. Put quotes around a value that holds the separator."
-                )
-                raise self._error(cause, remedy) from None
-            raise (
-                self._undecodable()
-                if "UTF8" in str(error) or isinstance(error, UnicodeError)
-                else self._damaged()
-            ) from None
-        frame = pl.DataFrame(table)
-        if frame[-1, -1].endswith(("\n", "\r")):
-            raise self._error(
-                f"has a quote in row {frame.height} that is never closed", "Close or remove it."
-            )
-        return frame[1:]
+def _merged(text: pl.DataFrame, numbers: pl.DataFrame | None) -> pl.DataFrame:
+    return text if numbers is None else pl.DataFrame([each.fill_null(numbers[each.name]) for each in text])

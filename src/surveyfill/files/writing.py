@@ -11,15 +11,13 @@ _NUMBER = r"^-\d+(\.\d+)?([eE][+-]?\d+)?$"
 
 def write_csv(table: pl.DataFrame, path: Path) -> None:
     """Text that a spreadsheet would run as a formula gets an apostrophe before it."""
-    guarded = [
-        pl.when(column.str.contains(_FORMULA) & ~column.str.contains(_NUMBER))
-        .then("'" + column)
-        .otherwise(column)
-        .alias(column.name)
-        for column in table
-        if column.dtype == pl.String
-    ]
-    table.with_columns(guarded).write_csv(path)
+    guarded = table.with_columns(_guarded(column) for column in table if column.dtype == pl.String)
+    guarded.rename(dict(zip(table.columns, _guarded(pl.Series(table.columns)), strict=True))).write_csv(path)
+
+
+def _guarded(text: pl.Series) -> pl.Series:
+    is_formula = text.str.contains(_FORMULA) & ~text.str.contains(_NUMBER)
+    return ("'" + text).zip_with(is_formula.fill_null(False), text).alias(text.name)
 
 
 def write_batches(batches: Iterator[pl.DataFrame], path: Path) -> None:

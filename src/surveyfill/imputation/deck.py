@@ -17,11 +17,13 @@ from surveyfill.grouping import (
     compact,
     cross,
     divide,
-    encode,
     even_blocks,
+    grouped,
     members,
     row_codes,
+    stable_order,
     starts,
+    union,
 )
 from surveyfill.imputation.pools import Pools
 from surveyfill.imputation.records import Factor, Multiplier, Records
@@ -37,7 +39,8 @@ class Values:
     pool: Ints
     frame: pl.DataFrame
     bounds: Ints  # pool p has values `bounds[p]` up to `bounds[p + 1]`
-    donors: sparse.csr_array  # values × units, 1 where the unit gives the value
+    donor: Ints  # units, by the value that they give
+    givers: Ints  # value v is given by `donor[givers[v] : givers[v + 1]]`
 
 
 @dataclass(frozen=True)
@@ -46,22 +49,29 @@ class Deck:
     pools: Pools
     # If the variables matter only through these columns, donors who agree on them count as one value.
     views: pl.DataFrame | None = None
+    assumed: pl.DataFrame | None = None  # what each unit would give, if a sensitivity model changes that
+    merges: bool = True  # whether donors with equal values count as one
+
+    @property
+    def offered(self) -> pl.DataFrame:
+        return self.reported if self.assumed is None else self.assumed
 
     @cached_property
     def values(self) -> Values:
-        seen = self.reported if self.views is None else self.views
-        value, example = cross(self.pools.donor_pool, *row_codes(seen[self.pools.donor]))
-        pool = self.pools.donor_pool[example]
-        shape = (len(example), self.reported.height)
-        donors = sparse.csr_array((np.ones(len(value)), (value, self.pools.donor)), shape=shape)
-        return Values(
-            value, pool, self.reported[self.pools.donor[example]], starts(np.bincount(pool)), donors
-        )
+        pools, seen = self.pools, self.offered if self.views is None else self.views
+        if not self.merges:
+            each = np.arange(len(pools.donor) + 1)
+            return Values(
+                each[:-1], pools.donor_pool, self.offered[pools.donor], pools.bounds, pools.donor, each
+            )
+        value, example = cross(pools.donor_pool, *row_codes(seen[pools.donor]))
+        pool, (order, givers) = pools.donor_pool[example], grouped(value)
+        frame = self.offered[pools.donor[example]]
+        return Values(value, pool, frame, starts(np.bincount(pool)), pools.donor[order], givers)
 
     def seats(self, kept: Mask | None = None) -> Ints:
         """Each unit's pool if it is a recipient (and, of these, one that is kept), else −1."""
-        pool = np.full(self.reported.height, -1)
-        pool[self.pools.recipient] = self.pools.recipient_pool
+        pool = self.pools.seats(self.reported.height)
         return pool if kept is None else np.where(kept, pool, -1)
 
 
@@ -102,7 +112,7 @@ class WholePool:
 
     def expand(self, records: Records) -> Iterator[Records]:
         values = self.deck.values
-        records = self._emptied(records.take(np.argsort(self._seats(records), kind="stable")))
+        records = self._emptied(records.take(stable_order(self._seats(records))))
         seats = self._seats(records)
         for block in blocks(np.diff(values.bounds)[seats] * self.weights.columns, scale=4):
             owner, value = members(values.bounds, seats[block])
@@ -114,15 +124,19 @@ class WholePool:
 
     def average(self, records: Records, factors: Sequence[Factor]) -> Iterator[Records]:
         """Evaluate the factors once for each profile (a pool and the other inputs) and value."""
-        values = self.deck.values
         own = self._emptied(records.keeping(frozenset().union(*(factor.inputs for factor in factors))))
         seen = [own.frame[name] for name in sorted(self.variables) if name in own.frame]
         seen += [column for factor in factors for column in factor.context(own.frame, self.variables)]
-        profile, example = cross(self._seats(records), *(encode(column)[0] + 1 for column in seen))
+        profile, example = cross(self._seats(records), *row_codes(seen))
         pool = self._seats(records)[example]
-        order, bounds = np.argsort(profile, kind="stable"), starts(np.bincount(profile))
-        widths = np.diff(values.bounds)[pool]
         splits = any(factor.slot is not None for factor in factors)
+        if self.deck.merges and not splits and len(pool) == len(union(pool)):
+            # With one profile to a pool, to find its distinct values costs more than it saves.
+            yield from replace(self, deck=replace(self.deck, merges=False)).average(records, factors)
+            return
+        values = self.deck.values
+        order, bounds = grouped(profile)
+        widths = np.diff(values.bounds)[pool]
         for block in blocks(widths + self.weights.columns * (widths if splits else 1), scale=0.5):
             owner, value = members(values.bounds, pool[block])
             # The "unit" of a pair is its position, so that it can be found after some are dropped.
@@ -161,20 +175,26 @@ class WholePool:
 
     def _means(self, mixture: sparse.csr_array, pool: Ints) -> Floats:
         """Σ mixture × fraction over the values of each row's pool: rows × columns."""
-        donors = self.deck.values.donors
-        used = compact(mixture.indices.astype(np.intp))[1]
-        sizes = np.diff(donors.indptr)
+        sizes, used = np.diff(self.deck.values.givers), union(mixture.indices.astype(np.intp))
         # With few rows to a pool, sum straight over donors. With many, first sum donors by value.
         if sizes[mixture.indices].sum() <= 2 * sizes[used].sum():
-            sums = self._totals(mixture @ donors)
+            row = np.repeat(np.arange(len(pool)), np.diff(mixture.indptr))
+            sums = self._totals(row, len(pool), mixture.indices.astype(np.intp), mixture.data)
         else:
             sums = np.zeros((len(pool), self.weights.columns))
             for block in even_blocks(len(used), self.weights.columns):
-                sums += mixture[:, used[block]] @ self._totals(donors[used[block]])
+                count = block.stop - block.start
+                sums += mixture[:, used[block]] @ self._totals(
+                    np.arange(count), count, used[block], np.ones(count)
+                )
         means = divide(sums, self.pool_weights[pool])
         means = np.where(self.pool_weights[pool] == 0, means[:, :1], means)
         return means - means[:, :1] if self.is_shift else means
 
-    def _totals(self, by_unit: sparse.csr_array) -> Floats:
-        row = np.repeat(np.arange(by_unit.shape[0]), np.diff(by_unit.indptr))
-        return self.weights.totals(row, by_unit.shape[0], by_unit.indices.astype(np.intp), by_unit.data)
+    def _totals(self, row: Ints, size: int, value: Ints, amount: Floats) -> Floats:
+        """In each row, Σ amount × the weight of the value's donors: size × columns."""
+        values = self.deck.values
+        if len(values.donor) > len(values.pool):
+            entry, value = members(values.givers, value)
+            row, amount = row[entry], amount[entry]
+        return self.weights.totals(row, size, values.donor[value], amount)

@@ -1,42 +1,63 @@
-"""What an imputation method is given, and what it gives."""
+"""What an imputation method gives."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 import polars as pl
 
-from surveyfill.errors import Warn
-from surveyfill.grouping import Floats, Ints
+from surveyfill.grouping import Floats, Ints, Mask
 from surveyfill.imputation.pools import Pools
-
-
-@dataclass(frozen=True)
-class Gaps:
-    """One step's problem."""
-
-    values: pl.DataFrame  # the step's variables as reported, for every unit
-    is_category: bool
-    pools: Pools
-    weights: Floats  # units
-    psu: Ints  # units
-    rng: np.random.Generator
-    warn: Warn
-
-
-def _no_ints() -> Ints:
-    return np.zeros(0, np.intp)
+from surveyfill.schemas.expressions import blank_unless
 
 
 @dataclass(frozen=True)
 class Draws:
-    """The donors that were chosen, sorted by unit. A recipient without any takes its whole pool."""
+    """The values that were given, sorted by unit. Under a fractional method, a recipient without any takes
+    its whole pool. Under another, it was not filled; and one with several rows has the average of their
+    donors."""
 
-    unit: Ints = field(default_factory=_no_ints)
-    donor: Ints = field(default_factory=_no_ints)
+    unit: Ints = field(default_factory=lambda: np.zeros(0, np.intp))
+    # −1 for a value that no donor gave. From the number of units on, these are the rows of a cold deck.
+    donor: Ints = field(default_factory=lambda: np.zeros(0, np.intp))
     fraction: Floats = field(default_factory=lambda: np.zeros(0))
+    values: pl.DataFrame = field(default_factory=pl.DataFrame)  # the step's variables; only gaps are read
+    adjusted: Mask = field(default_factory=lambda: np.zeros(0, bool))  # moved, to pass the rules
+    ruled: Mask = field(default_factory=lambda: np.zeros(0, bool))  # a fractional row that rules narrowed
     # What the method fitted in each pool and needs again in the replicates: pools × k, padded with NaN.
     parameters: Floats = field(default_factory=lambda: np.zeros((0, 0)))
+
+    @classmethod
+    def of(
+        cls,
+        unit: Ints,
+        donor: Ints,
+        values: pl.DataFrame,
+        adjusted: Mask | None = None,
+        fraction: Floats | None = None,
+    ) -> Self:
+        no = np.zeros(len(unit), bool)
+        fraction = np.ones(len(unit)) if fraction is None else fraction
+        return cls(unit, donor, fraction, values, no if adjusted is None else adjusted, no)
+
+    def fitted(self, parameters: Floats) -> Self:
+        return replace(self, parameters=parameters)
+
+    def take(self, rows: Ints) -> Self:
+        arrays = {key: getattr(self, key)[rows] for key in _BY_ROW}
+        return type(self)(**arrays, values=self.values[rows], parameters=self.parameters)
+
+    def joined(self, other: Self) -> Self:
+        """With the rows of other recipients."""
+        parts = [each for each in (self, other) if len(each.unit)] or [self]
+        arrays = {key: np.concatenate([getattr(each, key) for each in parts]) for key in _BY_ROW}
+        values = pl.concat([each.values for each in parts], how="vertical_relaxed")
+        both = type(self)(**arrays, values=values, parameters=self.parameters)
+        return both.take(np.argsort(both.unit, kind="stable")) if len(parts) > 1 else both
+
+
+_BY_ROW = ("unit", "donor", "fraction", "adjusted", "ruled")
 
 
 @dataclass(frozen=True)
@@ -47,9 +68,28 @@ class Fills:
 
     def complete(self, frame: pl.DataFrame) -> pl.DataFrame:
         """The frame with the step's gaps filled. Of a recipient's several values, one stands in for all."""
-        source = np.arange(frame.height)
-        source[self.pools.recipient] = self.pools.donor[self.pools.bounds[self.pools.recipient_pool]]
-        source[self.draws.unit] = self.draws.donor
-        return frame.with_columns(
-            frame[name].fill_null(frame[name].gather(source)) for name in self.variables
-        )
+        row = np.full(frame.height, -1)
+        row[self.draws.unit] = np.arange(len(self.draws.unit))
+        if len(self.draws.unit):
+            drawn = self.draws.values[np.maximum(row, 0)]
+            frame = frame.with_columns(
+                filled(frame[name], blank_unless(drawn[name], pl.Series(row >= 0))) for name in self.variables
+            )
+        if (whole := row[self.pools.recipient] < 0).any():
+            source = np.arange(frame.height)
+            source[self.pools.recipient[whole]] = self.pools.donor[
+                self.pools.bounds[self.pools.recipient_pool[whole]]
+            ]
+            frame = frame.with_columns(frame[n].fill_null(frame[n].gather(source)) for n in self.variables)
+        return frame
+
+
+def filled(column: pl.Series, values: pl.Series) -> pl.Series:
+    """The column with its blanks filled. One of whole numbers stays so, unless a value is not whole."""
+    if column.dtype.is_integer() and values.dtype.is_float():
+        used = values.filter(column.is_null())
+        if ((used == used.floor()) & (used.abs() < 2**53)).all():
+            values = values.cast(pl.Int64, strict=False)
+    return (
+        column.cast(pl.Float64) if values.dtype.is_float() and column.dtype == pl.Boolean else column
+    ).fill_null(values)

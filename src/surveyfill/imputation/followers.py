@@ -17,7 +17,7 @@ from surveyfill.imputation.pools import Pools, ancestry
 from surveyfill.imputation.records import Records
 from surveyfill.imputation.roles import has_all
 from surveyfill.replication.weights import Weights
-from surveyfill.schemas.methods import DonorStep
+from surveyfill.schemas.imputation import ImputeStep
 from surveyfill.variables import Variables
 
 _POOL = "\0pool"
@@ -33,7 +33,7 @@ class Follower:
     @classmethod
     def of(
         cls,
-        step: DonorStep,
+        step: ImputeStep,
         deck: Deck,
         weights: Floats,
         responded: Mask,
@@ -74,4 +74,6 @@ class Follower:
         for lookup in self.lookups:
             found = cells.join(lookup, on=lookup.columns[:-1], how="left", maintain_order="left")[_POOL]
             pool = np.maximum(pool, found.fill_null(0).to_numpy())
+        # A step and its fallback have the same variables, and each seats its own recipients.
+        pool = np.where(self.share.recipient[records.unit], pool, records.seats.get(self.share.variables, 0))
         return replace(records, seats={**records.seats, self.share.variables: pool})

@@ -9,9 +9,11 @@ from typing import Self
 import numpy as np
 
 from surveyfill.grouping import Floats, Ints, divide
+from surveyfill.replication.weights import Weights
 
 # The least eigenvalue of S that counts as positive. z has about unit scale.
 _SINGULAR = 1e-9
+_DELETED = 0.01
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,16 @@ class Moments:
             solved = np.linalg.solve(covariance[left, :count, :count], gaps[left, :count, None])
             slopes[left, :count], used[left] = solved[:, :, 0], count
         return slopes, used
+
+
+def starting_fractions(fractions: Floats, donors: Ints, weights: Weights) -> Floats:
+    """The full sample's (m × M), each changed as its donor's weight is, but to no less than a hundredth.
+
+    This alone carries a donor's variance to what is not controlled, such as the share in a tail.
+    """
+    own = weights.of(donors.ravel()).reshape(*donors.shape, weights.columns)
+    start = fractions[:, :, None] * np.maximum(divide(own, own[:, :, :1], otherwise=1), _DELETED)
+    return np.asarray(start / start.sum(axis=1, keepdims=True))
 
 
 def adjusted_fractions(z: Floats, start: Floats, slopes: Floats) -> Floats:

@@ -1,173 +1,65 @@
-"""Fractional imputation with a few donors for each recipient (Fuller and Kim, sections 4 and 6.2)."""
+"""Fractional imputation with a few donors for each recipient."""
 
-from collections.abc import Iterator, Sequence
-from functools import reduce
-from operator import add
+from dataclasses import replace
 
 import numpy as np
-import polars as pl
 
-from surveyfill.errors import Warn
-from surveyfill.grouping import Floats, Ints, divide, even_blocks, starts
+from surveyfill.grouping import Floats
+from surveyfill.imputation import joint_selection, selection
 from surveyfill.imputation.deck import Deck, WholePool
-from surveyfill.imputation.fills import Draws, Gaps
-from surveyfill.imputation.fraction_regression import Moments, adjusted_fractions
-from surveyfill.imputation.records import Factor, Multiplier, Records, Shares
+from surveyfill.imputation.fefi import narrowed, unselected
+from surveyfill.imputation.fills import Draws
+from surveyfill.imputation.gaps import Gaps
+from surveyfill.imputation.joint import donor_weights
+from surveyfill.imputation.joint_selection import Controls, JointSelected
+from surveyfill.imputation.offers import at_random, settled
+from surveyfill.imputation.records import Share
+from surveyfill.imputation.shares import Filled, Shares
 from surveyfill.replication.weights import Weights
-from surveyfill.schemas.methods import Fractional
-
-# The quantiles that get an indicator; the last is the first to be dropped.
-_QUANTILES = np.array([0.4, 0.6, 0.2, 0.8])
-# A pool's parameters are the centre and scale of y, then the cut of each indicator.
-_PARAMETERS = 2 + len(_QUANTILES)
-_DELETED = 0.01
+from surveyfill.schemas.imputation import Fractional
 
 
 def fill(options: Fractional, gaps: Gaps) -> Draws:
-    """Draw `donors` for each recipient, with fractions that meet the pool's mean and quintiles.
+    drawing = donor_weights(Deck(gaps.values, gaps.pools), Weights.plain(gaps.weights))
+    if len(gaps.names) == 1:
+        draws = selection.draw(options, gaps)
+    else:
+        draws = joint_selection.select(gaps, drawing.full, options.donors)
+    draws, ruled = _split_by_rules(gaps, draws, drawing.full, options.donors)
+    if len(gaps.names) > 1 and len(draws.unit):
+        draws = joint_selection.calibrated(Controls(gaps, options.cells), draws, drawing, options.donors)
+    draws = draws.joined(ruled)
+    if gaps.moved and len(draws.unit):
+        draws = replace(draws, values=gaps.assumed_numbers(draws.values))
+    return draws.joined(narrowed(gaps, np.setdiff1d(gaps.pools.recipient, draws.unit), drawing.full))
 
-    A pool that has no more values than that, or whose mean cannot be met, gives every recipient all its
-    donors. So does a category: a fraction for each level is the only way to meet every proportion.
+
+def _split_by_rules(gaps: Gaps, draws: Draws, weights: Floats, size: int) -> tuple[Draws, Draws]:
+    """The draws of pools in which every row passes; and the others', drawn again where they fail.
+
+    Those get equal fractions, since the mean of donors that fail is no target for them.
     """
-    column, pools = gaps.values.to_series(), gaps.pools
-    if gaps.is_category or not column.dtype.is_numeric():
-        if (levels := column.drop_nulls().n_unique()) > options.donors:
-            gaps.warn(f"{column.name} is a category, so a recipient gets up to {levels} values, one a level.")
-        return Draws()
-    y = column.cast(pl.Float64).to_numpy()
-    by_pool, bounds = (
-        np.argsort(pools.recipient_pool, kind="stable"),
-        starts(np.bincount(pools.recipient_pool)),
+    if not gaps.is_ruled or not len(draws.unit):
+        return draws, Draws()
+    pool = gaps.seats[draws.unit]
+    bound = np.isin(pool, pool[~gaps.passes(draws.unit, draws.values)])
+    first, again = draws.donor[bound], at_random(gaps, pool[bound], weights[gaps.pools.donor])
+    ruled = settled(
+        gaps, draws.unit[bound], lambda who, tries: np.where(tries, again(who, tries), first[who])
     )
-    donor = np.full((len(by_pool), options.donors), -1)
-    fraction = np.zeros(donor.shape)
-    parameters = np.full((pools.count, _PARAMETERS), np.nan)
-    for pool in range(pools.count):
-        rows = by_pool[bounds[pool] : bounds[pool + 1]]
-        donors = pools.donor[pools.bounds[pool] : pools.bounds[pool + 1]]
-        donors = donors[np.argsort(y[donors], kind="stable")]
-        if np.count_nonzero(np.diff(y[donors])) < options.donors:
-            continue
-        chosen = donors[select(gaps.weights[donors], len(rows), options.donors, gaps.rng)]
-        if fit := _fit(y, gaps, donors, pools.recipient[rows], chosen):
-            donor[rows], (fraction[rows], parameters[pool]) = chosen, fit
-    drawn = donor[:, 0] >= 0
-    unit = np.repeat(pools.recipient[drawn], options.donors)
-    return Draws(unit, donor[drawn].ravel(), fraction[drawn].ravel(), parameters)
+    ruled = replace(ruled, fraction=ruled.fraction / size, ruled=np.ones(len(first), bool))
+    return draws.take(np.flatnonzero(~bound)), ruled
 
 
-def select(weights: Floats, recipients: int, size: int, rng: np.random.Generator) -> Ints:
-    """Interlaced systematic samples, recipients × size, of donors that are sorted by value."""
-    count = len(weights)
-    order = np.concatenate([np.arange(0, count, 2), np.arange(1, count, 2)[::-1]])
-    offsets = (rng.random() + rng.permutation(recipients)) / (size * recipients)
-    points = offsets[:, None] + np.arange(size) / size
-    found = np.searchsorted(np.cumsum(weights[order]) / weights.sum(), points, side="right")
-    return order[np.minimum(found, count - 1)]
-
-
-def _controls(y: Floats, parameters: Floats) -> Floats:
-    """z for each y, in a new last axis: y standardised, then its indicators (all 0 for a NaN cut)."""
-    standard = (y[..., None] - parameters[..., :1]) / parameters[..., 1:2]
-    return np.concatenate([standard, y[..., None] <= parameters[..., 2:]], axis=-1)
-
-
-def _fit(y: Floats, gaps: Gaps, donors: Ints, recipients: Ints, chosen: Ints) -> tuple[Floats, Floats] | None:
-    """Fractions that are not negative, with as many indicators as allow it, and the pool's parameters."""
-    weighted = gaps.weights[recipients] > 0
-    movable = np.ptp(y[chosen], axis=1) > 0
-    # Only a recipient whose donors differ can move the mean, and every replicate needs one.
-    if not movable[weighted].all() and len(np.unique(gaps.psu[recipients[movable & weighted]])) < 2:
-        return None
-    shares = gaps.weights[donors] / gaps.weights[donors].sum()
-    centre = shares @ y[donors]
-    last = np.searchsorted(np.cumsum(shares), _QUANTILES + 1e-12, side="right") - 1
-    cuts = [cut for cut in dict.fromkeys(y[donors[last[last >= 0]]]) if cut < y[donors[-1]]]
-    parameters = np.array([centre, np.sqrt(shares @ (y[donors] - centre) ** 2), *cuts])
-    start = np.full((*chosen.shape, 1), 1 / chosen.shape[1])
-    for count in range(len(parameters), 1, -1):
-        z = _controls(y[chosen], parameters[:count])
-        targets = shares @ _controls(y[donors], parameters[:count])
-        slopes, used = Moments.of(z, start, gaps.weights[recipients, None]).slopes(targets[None])
-        fractions = adjusted_fractions(z, start, slopes)[:, :, 0]
-        if used[0] == count - 1 and fractions.min() >= 0:
-            return fractions, np.pad(parameters[:count], (0, _PARAMETERS - count), constant_values=np.nan)
-    return None
-
-
-def shares(deck: Deck, draws: Draws, weights: Weights, warn: Warn) -> Shares:
-    undrawn = np.ones(deck.reported.height, bool)
-    undrawn[draws.unit] = False
-    whole = WholePool(deck, weights, deck.seats(undrawn))
-    return Shares(spreads=(whole, Selected(whole, draws, warn)) if len(draws.unit) else (whole,))
-
-
-class Selected:
-    """The drawn donors, whose fractions are adjusted again in each replicate (equation 19)."""
-
-    is_shift = False
-
-    def __init__(self, whole: WholePool, draws: Draws, warn: Warn) -> None:
-        deck, self.weights = whole.deck, whole.weights
-        self.column = deck.reported.to_series()
-        self.variables = whole.variables
-        self.y = self.column.cast(pl.Float64).to_numpy()
-        self.unit = np.unique(draws.unit)
-        self.donor = draws.donor.reshape(len(self.unit), -1)
-        self.fraction = draws.fraction.reshape(self.donor.shape)
-        self.pool = deck.seats()[self.unit]
-        self.parameters = draws.parameters
-        self.recipient = np.zeros(deck.reported.height, bool)
-        self.recipient[self.unit] = True
-        self.slopes = np.zeros((deck.pools.count, self.weights.columns, draws.parameters.shape[1] - 1))
-        if self.weights.columns > 1 and not self._fit_replicates(whole):
-            warn(
-                "a cell could not be brought to the donors' mean in some replicate, so "
-                "standard errors may be a little low. Raise `donors`, or use `fefi`."
-            )
-
-    def widths(self, units: Ints) -> Ints:
-        return np.full(len(units), self.donor.shape[1])
-
-    def expand(self, records: Records) -> Iterator[Records]:
-        size = self.donor.shape[1]
-        for block in even_blocks(len(records), size * self.weights.columns):
-            rows = np.searchsorted(self.unit, records.unit[block])
-            fractions = adjusted_fractions(self._z(rows), self._start(rows), self.slopes[self.pool[rows]])
-            out = records.take(np.repeat(np.arange(block.start, block.stop), size))
-            out = out.with_values([self.column.gather(self.donor[rows].ravel())])
-            yield out.times(Multiplier(np.arange(len(out)), fractions.reshape(len(out), -1), self))
-
-    def average(self, records: Records, factors: Sequence[Factor]) -> Iterator[Records]:
-        return (block.apply(factors) for block in self.expand(records))
-
-    def _z(self, rows: Ints) -> Floats:
-        return _controls(self.y[self.donor[rows]], self.parameters[self.pool[rows], None])
-
-    def _start(self, rows: Ints) -> Floats:
-        """The full sample's fractions, cut to a hundredth for a donor that the replicate deletes."""
-        deleted = self.weights.psu_factors[self.weights.psu[self.donor[rows]]] == 0
-        start = self.fraction[rows, :, None] * np.where(deleted, _DELETED, 1.0)
-        return np.asarray(start / start.sum(axis=1, keepdims=True))
-
-    def _fit_replicates(self, whole: WholePool) -> bool:
-        """Set the slopes, and say whether every pool's mean is met in every replicate."""
-        pools, met = whole.deck.pools, True
-        z = np.nan_to_num(_controls(self.y[pools.donor], self.parameters[pools.donor_pool]))
-        sums = np.stack([self.weights.totals(pools.donor_pool, pools.count, pools.donor, v) for v in z.T], -1)
-        targets = divide(sums, whole.pool_weights[:, :, None])
-        order = np.argsort(self.pool, kind="stable")
-        for rows in np.split(order, np.flatnonzero(np.diff(self.pool[order])) + 1):
-            pool = self.pool[rows[0]]
-            parts = (
-                rows[block] for block in even_blocks(len(rows), self.donor.shape[1] * self.weights.columns)
-            )
-            moments = reduce(
-                add, (Moments.of(self._z(p), self._start(p), self.weights.of(self.unit[p])) for p in parts)
-            )
-            slopes, used = moments.slopes(targets[pool])
-            refitted = (whole.pool_weights[pool] > 0) & (moments.weight > 0)
-            refitted[0] = False
-            self.slopes[pool, refitted] = slopes[refitted]
-            met &= bool(used[refitted].all())
-        return met
+def shares(options: Fractional, step: Filled) -> Shares:
+    drawing = donor_weights(step.deck, step.weights)
+    spreads = unselected(step, drawing, options.donors)
+    if step.draws.ruled.all():
+        return Shares(spreads=spreads)
+    draws = step.draws.take(np.flatnonzero(~step.draws.ruled))
+    selected: Share
+    if len(step.gaps.names) == 1:
+        selected = selection.Selected(WholePool(step.deck, drawing, step.deck.seats()), draws, step.gaps.warn)
+    else:
+        selected = JointSelected(Controls(step.gaps, options.cells), step.deck, draws, step.weights, drawing)
+    return Shares(spreads=(*spreads, selected))

@@ -4,49 +4,65 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-import polars as pl
-
-from surveyfill.errors import Warn, counted
-from surveyfill.grouping import Floats, Ints
-from surveyfill.imputation import fefi, fractional, hot_deck
-from surveyfill.imputation.deck import Deck
-from surveyfill.imputation.fills import Draws, Fills, Gaps
-from surveyfill.imputation.pools import Pools
-from surveyfill.imputation.records import Shares
-from surveyfill.replication.weights import Weights
-from surveyfill.schemas.methods import DonorStep
-from surveyfill.seeds import stream
-from surveyfill.variables import Variables
+from surveyfill.imputation import (
+    chained,
+    conditional_mean,
+    fefi,
+    fractional,
+    hot_deck,
+    kernel,
+    nearest,
+    prediction,
+    resampling,
+    sequential,
+    weighted_sequential,
+    working_models,
+)
+from surveyfill.imputation.fills import Draws
+from surveyfill.imputation.gaps import Gaps
+from surveyfill.imputation.prediction import Models, Prediction
+from surveyfill.imputation.shares import Filled, Shares
 
 
 @dataclass(frozen=True)
 class Method:
     fill: Callable[[Any, Gaps], Draws]
     # The method's part in any total, under the replicates of the weights that it was filled with.
-    shares: Callable[[Deck, Draws, Weights, Warn], Shares]
+    shares: Callable[[Any, Filled], Shares]
+    # How its values depend on its guides.
+    models: Callable[[Any, Gaps], Models] = prediction.regressions
+    # Why it may leave a recipient unfilled, other than for a blank guide.
+    shortfall: str = "a lack of donors"
+
+
+def _predicting(fit: Callable[[Any, Gaps], Models]) -> Method:
+    return Method(
+        Prediction(fit).fill, Prediction(fit).shares, fit, "an auxiliary that adds to 0 among the donors"
+    )
 
 
 METHODS = {
-    "hot_deck": Method(hot_deck.fill, hot_deck.shares),
+    "hot_deck": Method(hot_deck.fill, hot_deck.shares, shortfall="too few donors for `max_uses`"),
+    "cold_deck": Method(hot_deck.draw, hot_deck.shares),
+    "sequential": Method(sequential.fill, sequential.shares),
+    "weighted_sequential": Method(weighted_sequential.fill, weighted_sequential.shares),
+    "nearest": Method(nearest.fill_nearest, nearest.nearest_shares),
+    "pmm": Method(nearest.fill_pmm, nearest.pmm_shares),
+    "mean": _predicting(prediction.regressions),
+    "ratio": _predicting(prediction.ratios),
+    "regression": _predicting(prediction.regressions),
+    "carry_forward": Method(
+        prediction.carry_forward,
+        Prediction(prediction.trends).shares,
+        shortfall="no earlier value, or no trend in the cell",
+    ),
+    "kernel": Method(kernel.fill, kernel.shares),
+    "conditional_mean": Method(conditional_mean.fill, conditional_mean.shares),
+    "abb": Method(resampling.abb, resampling.shares),
+    "bayesian_bootstrap": Method(resampling.bayesian_bootstrap, resampling.shares),
+    "normal": Method(chained.fill, working_models.shares),
+    "logistic": Method(chained.fill, working_models.shares),
+    "chained": Method(chained.fill, working_models.shares),
     "fefi": Method(fefi.fill, fefi.shares),
     "fractional": Method(fractional.fill, fractional.shares),
 }
-
-
-def fill(
-    step: DonorStep,
-    reported: pl.DataFrame,
-    variables: Variables,
-    pools: Pools,
-    weights: Floats,
-    psu: Ints,
-    seed: int,
-    warn: Warn,
-) -> Fills:
-    if pools.count and (fewest := int(np.diff(pools.bounds).min())) < step.min_donors:
-        warn(f"even the whole sample has only {counted(fewest, 'donor')} for {', '.join(step.variables)}.")
-    is_category = step.variables[0] in variables.categories
-    rng = stream(seed, "impute", *sorted(step.variables))
-    gaps = Gaps(reported.select(step.variables), is_category, pools, weights, psu, rng, warn)
-    return Fills(step.variables, pools, METHODS[step.method].fill(step, gaps))

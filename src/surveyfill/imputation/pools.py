@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import polars as pl
 
 from surveyfill.errors import counted
-from surveyfill.grouping import Ints, Mask, compact, cross, encode, starts
+from surveyfill.grouping import Ints, Mask, compact, cross, encode, members, row_codes, stable_order, starts
 from surveyfill.levels import describe_cell
 
 
@@ -25,11 +26,56 @@ class Pools:
     @cached_property
     def bounds(self) -> Ints:
         """Pool p's donors are `donor[bounds[p] : bounds[p + 1]]`."""
-        return starts(np.bincount(self.donor_pool))
+        return starts(np.bincount(self.donor_pool, minlength=self.recipient_pool.max(initial=-1) + 1))
 
     @property
     def count(self) -> int:
         return len(self.bounds) - 1
+
+    def seats(self, units: int) -> Ints:
+        """Each of so many units' pool if it is a recipient, else −1."""
+        seats = np.full(units, -1)
+        seats[self.recipient] = self.recipient_pool
+        return seats
+
+    @classmethod
+    def without_donors(cls, recipient: Ints) -> Self:
+        return cls(
+            recipient, np.zeros_like(recipient), np.full_like(recipient, -1), recipient[:0], recipient[:0]
+        )
+
+    @classmethod
+    def joined(cls, parts: Sequence[tuple[Self, list["Collapse"]]]) -> tuple[Self, list["Collapse"]]:
+        """The pools of separate recipients, each with their collapses."""
+        arrays, collapses, count = [[np.zeros(0, np.intp)] * 5], list[Collapse](), 0
+        for each, own in parts:
+            collapse = np.where(each.recipient_collapse < 0, -1, len(collapses) + each.recipient_collapse)
+            arrays.append(
+                [each.recipient, count + each.recipient_pool, collapse, each.donor, count + each.donor_pool]
+            )
+            collapses, count = collapses + own, count + each.count
+        recipient, pool, collapse, donor, donor_pool = map(np.concatenate, zip(*arrays, strict=True))
+        rising = np.argsort(recipient)
+        return cls(recipient[rising], pool[rising], collapse[rising], donor, donor_pool), collapses
+
+    def within(self, recipients: Mask, units: float = np.inf) -> Self:
+        """With some of the recipients, and the donors among the first `units`. Pools keep their numbers."""
+        own = self.donor < units
+        return type(self)(
+            self.recipient[recipients],
+            self.recipient_pool[recipients],
+            self.recipient_collapse[recipients],
+            self.donor[own],
+            self.donor_pool[own],
+        )
+
+    def only(self, recipients: Mask) -> Self:
+        """Some of the recipients and their pools alone, which are numbered anew."""
+        pool, used = compact(self.recipient_pool[recipients])
+        donor_pool, at = members(self.bounds, used)
+        return type(self)(
+            self.recipient[recipients], pool, self.recipient_collapse[recipients], self.donor[at], donor_pool
+        )
 
 
 @dataclass(frozen=True)
@@ -52,15 +98,16 @@ class Match:
 
 
 def form_pools(
-    cells: pl.DataFrame, matches: Sequence[Match], psu: Ints, min_donors: int
+    cells: pl.DataFrame, matches: Sequence[Match], psu: Ints, min_donors: int, finer: Ints | None = None
 ) -> tuple[Pools, list[Collapse]]:
     """Serve each recipient from the finest cell that can, dropping the last variable at each try.
 
     A cell cannot if it has too few donors, or if they all lie in one PSU and a recipient lies in
     another: the replicate that deletes their PSU would leave that recipient no donor. The whole
-    sample serves whoever is left.
+    sample serves whoever is left. The codes in `finer` split the cells further, and doing without them is no
+    collapse.
     """
-    levels = ancestry(cells)
+    levels = ancestry(cells if finer is None else pl.DataFrame([*cells, pl.Series("\0finer", finer)]))
     none = np.zeros(0, np.intp)
     parts, collapses, count = [(none, none, none, none)], list[Collapse](), 0
     collapse = np.full(cells.height, -1)
@@ -77,15 +124,16 @@ def form_pools(
             depth_used[waiting[served]] = depth
             pool, used = compact(cell[units[served]])
             pool_of_cell = np.full(len(serves), -1)
-            pool_of_cell[used] = np.arange(len(used))
-            donors = match.donors[pool_of_cell[cell[match.donors]] >= 0]
-            parts.append((units[served], count + pool, donors, count + pool_of_cell[cell[donors]]))
+            pool_of_cell[used] = count + np.arange(len(used))
+            donor_pool = pool_of_cell[cell[match.donors]]
+            needed = donor_pool >= 0
+            parts.append((units[served], count + pool, match.donors[needed], donor_pool[needed]))
             count += len(used)
         moved = depth_used < cells.width
         if moved.any():
             group, found = _collapses(
                 cells,
-                levels[-1],
+                levels[cells.width],
                 Match(match.recipients[moved], match.donors),
                 depth_used[moved],
                 min_donors,
@@ -93,14 +141,14 @@ def form_pools(
             collapse[match.recipients[moved]] = len(collapses) + group
             collapses += found
     recipient, recipient_pool, donor, donor_pool = map(np.concatenate, zip(*parts, strict=True))
-    # A stable sort of 16-bit keys is a radix sort.
-    rising, by_pool = (
-        np.argsort(recipient),
-        np.argsort(donor_pool.astype(np.min_scalar_type(count)), kind="stable"),
-    )
+    rising, by_pool = np.argsort(recipient, kind="stable"), stable_order(donor_pool)
     recipient, recipient_pool = recipient[rising], recipient_pool[rising]
     return Pools(
-        recipient, recipient_pool, collapse[recipient], donor[by_pool], donor_pool[by_pool]
+        recipient,
+        recipient_pool,
+        collapse[recipient],
+        donor[by_pool],
+        np.repeat(np.arange(count), np.bincount(donor_pool, minlength=count)),
     ), collapses
 
 
@@ -110,20 +158,20 @@ def ancestry(cells: pl.DataFrame) -> list[Ints]:
     for column in cells:
         code, levels = encode(column)
         known = (found[-1] > 0) & (code >= 0)
-        keys = np.where(known, found[-1] * len(levels) + code, 0)
-        found.append(compact(keys)[0] + int(known.all()))
+        keys = found[-1] * len(levels)
+        keys += code
+        keys *= known
+        found.append(compact(keys)[0] + 1 if known.all() else compact(keys)[0])
     return found
 
 
 def _serves(cell: Ints, donors: Ints, recipients: Ints, psu: Ints, min_donors: int) -> Mask:
     size = cell.max() + 1
     low, high = np.full(size, psu.max()), np.zeros(size, np.intp)
-    np.minimum.at(low, cell[donors], psu[donors])
-    np.maximum.at(high, cell[donors], psu[donors])
+    np.minimum.at(low, giving := cell[donors], where := psu[donors])
+    np.maximum.at(high, giving, where)
     elsewhere = np.bincount(cell[recipients], psu[recipients] != low[cell[recipients]], size) > 0
-    return np.asarray(
-        (np.bincount(cell[donors], minlength=size) >= min_donors) & ~((low == high) & elsewhere)
-    )
+    return np.asarray((np.bincount(giving, minlength=size) >= min_donors) & ~((low == high) & elsewhere))
 
 
 def _collapses(
@@ -131,7 +179,7 @@ def _collapses(
 ) -> tuple[Ints, list[Collapse]]:
     """The recipients that were moved, grouped by their own cell: each one's group, and the groups."""
     units = match.recipients
-    group, example = cross(*(encode(column.gather(units))[0] + 1 for column in cells))
+    group, example = cross(*row_codes(cells[units]))
     donors = np.bincount(cell[match.donors], minlength=cell.max() + 1)
     donors[0] = 0
     collapses = []

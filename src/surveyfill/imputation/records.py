@@ -27,6 +27,7 @@ class Factor:
     slot: int | None = None
     names: frozenset[str] = frozenset()  # the variables that it reads, which are computed from `inputs`
     variables: Variables | None = None  # their definitions
+    is_variable: bool = False  # one of the file, as it stands
 
     def context(self, frame: pl.DataFrame, varying: frozenset[str]) -> list[pl.Series]:
         """Columns such that records which agree on them, and on `varying`, have the same factor."""
@@ -44,6 +45,12 @@ class Multiplier:
     mixture: sparse.csr_array | None = None
 
 
+def _numbers(values: pl.Series) -> Floats | Mask:
+    if values.dtype == pl.Boolean:
+        return values.fill_null(False).to_numpy()
+    return values.cast(pl.Float64).fill_null(0).to_numpy()
+
+
 @dataclass(frozen=True)
 class Records:
     """Units, each perhaps several times, with the product of the factors applied so far."""
@@ -56,6 +63,8 @@ class Records:
     multipliers: tuple[Multiplier, ...] = ()
     # For a step's variables: each record's pool, where that is not simply its unit's.
     seats: Mapping[frozenset[str], Ints] = field(default_factory=dict)
+    # The unit whose weight a record goes with, where that is another than the one that it is of.
+    carrier: Ints | None = None
 
     @classmethod
     def start(cls, unit: Ints, frame: pl.DataFrame, domains: Domains) -> Self:
@@ -63,6 +72,10 @@ class Records:
 
     def __len__(self) -> int:
         return len(self.unit)
+
+    @property
+    def weighed(self) -> Ints:
+        return self.unit if self.carrier is None else self.carrier
 
     def take(self, index: Ints | slice) -> Self:
         multipliers = tuple(replace(each, row=each.row[index]) for each in self.multipliers)
@@ -75,6 +88,7 @@ class Records:
             self.domains,
             multipliers,
             {names: pool[index] for names, pool in self.seats.items()},
+            None if self.carrier is None else self.carrier[index],
         )
 
     def where(self, kept: Mask) -> Self:
@@ -95,12 +109,12 @@ class Records:
         for factor in factors:
             result = factor.compute(self.frame)
             if factor.slot is None:
-                value = value * result.cast(pl.Float64).fill_null(0).to_numpy()
+                value = value * _numbers(result)
             else:
                 label = self.domains.label(factor.slot, result)
                 value, domain = value * (label >= 0), self.domains.merge(domain, np.maximum(label, 0))
         narrow = self if keep is None else self.keeping(keep)
-        return replace(narrow, value=value, domain=domain).where(value != 0)
+        return replace(narrow, value=value, domain=domain).where(value != 0) if factors else narrow
 
     @property
     def amount(self) -> Floats:
@@ -133,11 +147,3 @@ class Share(Protocol):
 
     def average(self, records: Records, factors: Sequence[Factor]) -> Iterator[Records]:
         """The same as applying the factors to `expand`, by a shorter way if there is one."""
-
-
-@dataclass(frozen=True)
-class Shares:
-    # The recipients' several values, with their fractions in each replicate.
-    spreads: tuple[Share, ...] = ()
-    # For recipients with one value: what each replicate adds to it, which is 0 in the full sample.
-    shifts: tuple[Share, ...] = ()

@@ -1,6 +1,6 @@
 """Who needs a value in a step, and who may give one."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import polars as pl
@@ -17,33 +17,49 @@ def follow_ups(variables: Variables, gates: Sequence[str]) -> list[str]:
 
 def has_all(frame: pl.DataFrame, names: Sequence[str]) -> Mask:
     """The units that have a value of every one of these variables."""
-    return np.asarray(np.all([frame[name].is_not_null().to_numpy() for name in names], axis=0))
+    known = (frame[name].is_not_null().to_numpy() for name in names)
+    return np.asarray(np.all([np.ones(frame.height, bool), *known], axis=0))
 
 
-def matches(
-    names: Sequence[str],
-    frame: pl.DataFrame,
-    variables: Variables,
-    responded: Mask,
-    weighted: Mask,
-    open_gate: Mask,
-) -> list[Match]:
-    """Recipients, grouped by the donors that they can take.
+def needs(frame: pl.DataFrame, open_gate: Mapping[str, Mask]) -> dict[str, Mask]:
+    """For each of a step's variables, the units that are to be given a value.
 
     A unit whose gate question was imputed (`open_gate`) gets a value whatever the gate came out as. The
     value shows only where the question applies, but other donors' answers to the gate enter the
     estimates and their replicates, and need it.
     """
-    complete = has_all(frame, names)
-    in_scope = applies(frame, names[0], if_undecided=False) | open_gate
-    donors = np.flatnonzero(responded & weighted & complete)
-    recipients = np.flatnonzero(responded & in_scope & ~complete)
-    if not len(recipients):
-        return []
+    return {
+        name: frame[name].is_null().to_numpy() & (applies(frame, name, if_undecided=False) | opened)
+        for name, opened in open_gate.items()
+    }
+
+
+def matches(
+    wanted: Mapping[str, Mask], frame: pl.DataFrame, variables: Variables, may_donate: Mask
+) -> list[Match]:
+    """Recipients, grouped by the donors that they can take.
+
+    A donor has all the step's variables that apply to it, and at least those that the recipient needs.
+    """
+    names = list(wanted)
+    gated = [name for name in names if variables.sources([scope_of(name)]).intersection(names)]
+    complete = may_donate & has_all(frame, [name for name in names if name not in gated])
+    for name in gated:
+        complete &= has_all(frame, [name]) | ~applies(frame, name, if_undecided=True)
+    recipients = np.flatnonzero(np.any(list(wanted.values()), axis=0))
+    group, example = cross(
+        np.zeros_like(recipients), *(wanted[name][recipients].astype(np.intp) for name in gated)
+    )
     answered = frame.select(pl.col(name).is_not_null() for name in follow_ups(variables, names))
-    if not answered.width or not len(donors):
-        return [Match(recipients, donors)]
-    return _by_allowed_values(names, frame, variables.following(names), answered, Match(recipients, donors))
+    found = []
+    for number, unit in enumerate(recipients[example]):
+        donors = np.flatnonzero(complete & has_all(frame, [name for name in gated if wanted[name][unit]]))
+        match = Match(recipients[group == number], donors)
+        if answered.width and len(donors):
+            found += _by_allowed_values(names, frame, variables.following(names), answered, match)
+        else:
+            found.append(match)
+    return found
 
 
 def _by_allowed_values(

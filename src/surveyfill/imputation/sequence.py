@@ -2,37 +2,79 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Self
 
-import numpy as np
 import polars as pl
 
-from surveyfill.errors import DataError
-from surveyfill.grouping import Mask
 from surveyfill.imputation.fills import Fills
-from surveyfill.imputation.pools import Collapse, Pools, form_pools
-from surveyfill.imputation.roles import follow_ups, matches
-from surveyfill.replication.design import SampleDesign, name_units
-from surveyfill.schemas.methods import DonorStep
-from surveyfill.variables import Variables, applies, scope_of
+from surveyfill.imputation.roles import follow_ups
+from surveyfill.schemas.imputation import ImputeStep
+from surveyfill.schemas.spec import Spec
+from surveyfill.variables import Variables, scope_of
 
 
 @dataclass(frozen=True)
 class Steps:
-    """Every `fills` below holds the steps that are done, by their index."""
+    """A fallback is a step of its own, after the one that it serves.
 
-    options: Sequence[DonorStep]
+    Every `fills` below holds the steps that are done, by their index.
+    """
+
+    options: Sequence[ImputeStep]
     variables: Variables
+    places: Sequence[str]
+    ties: Sequence[frozenset[str]]  # sets of columns that `fix` rules link
+
+    @classmethod
+    def of(cls, spec: Spec, variables: Variables) -> Self:
+        ruled = [variables.stored(name for _, name in edit.mentions()) for edit in spec.fix_rules.values()]
+        asked = [variables.stored([name]) for name in variables.scoped]
+        ties: list[frozenset[str]] = []
+        for names in [*ruled, *asked] if ruled else ():
+            linked = [tie for tie in ties if tie & names]
+            ties = [tie for tie in ties if not tie & names] + [frozenset(names).union(*linked)]
+        ties = [tie for tie in ties if any(tie & names for names in ruled)]
+        return cls(list(spec.steps.values()), variables, list(spec.steps), ties)
 
     def filling(self, names: Iterable[str]) -> set[int]:
         """The steps that fill these variables, or any that they are computed from."""
         sources = self.variables.sources(names)
         return {index for index, step in enumerate(self.options) if sources.intersection(step.variables)}
 
+    def tied_to(self, index: int) -> set[str]:
+        return {name for tie in self.ties if tie.intersection(self.options[index].variables) for name in tie}
+
     def prerequisites(self, index: int) -> set[int]:
-        """The earlier steps that decide this one's cells, recipients or donors."""
+        """The earlier steps that decide this one's cells, recipients, donors or values."""
         step = self.options[index]
         scopes = map(scope_of, [*step.variables, *follow_ups(self.variables, step.variables)])
-        return {earlier for earlier in self.filling([*step.cells, *scopes]) if earlier < index}
+        needed = [*step.cells, *step.guides, *step.variables, *scopes, *self.tied_to(index)]
+        return {earlier for earlier in self.filling(needed) if earlier < index}
+
+    def is_settled(self, index: int) -> bool:
+        """Whether the sample's reported values alone give the step its pools."""
+        step = self.options[index]
+        return not self.prerequisites(index) and not step.files("")
+
+    def dependants(self, index: int) -> list[int]:
+        """The later single steps whose values are predicted from this one's, or fitted to them by rules."""
+        moved, found = set(self.options[index].variables), []
+        for later, step in enumerate(self.options):
+            follows = (
+                later > index and not step.fractional and step.variables != self.options[index].variables
+            )
+            if follows and moved & (self.variables.stored(step.guides) | self.tied_to(later)):
+                moved.update(step.variables)
+                found.append(later)
+        return found
+
+    def following(self, names: Iterable[str]) -> set[int]:
+        """The steps that fill these variables, and those that depend on such a step."""
+        found = {index for index, step in enumerate(self.options) if set(names).intersection(step.variables)}
+        for index in range(len(self.options)) if found else ():
+            if self.prerequisites(index) & found:
+                found.add(index)
+        return found
 
     def before_weighting(self, weighting_variables: Iterable[str]) -> set[int]:
         early = self.filling(weighting_variables)
@@ -55,38 +97,8 @@ class Steps:
         return self.variables.following(filled).resolve(frame)
 
     def seen_by(self, index: int, reported: pl.DataFrame, fills: Mapping[int, Fills]) -> pl.DataFrame:
-        return self.single_values(reported, {i: fills[i] for i in self.prerequisites(index)})
-
-    def form_pools(
-        self,
-        index: int,
-        reported: pl.DataFrame,
-        fills: Mapping[int, Fills],
-        design: SampleDesign,
-        weighted: Mask,
-        ids: pl.Series,
-    ) -> tuple[Pools, list[Collapse]]:
-        step = self.options[index]
-        frame = self.seen_by(index, reported, fills)
-        open_gate = self._open_gate(step.variables[0], reported, fills)
-        found = matches(step.variables, frame, self.variables, design.responded, weighted, open_gate)
-        for match in found:
-            if not len(match.donors):
-                raise DataError.at(
-                    f"impute.{index}",
-                    f"no respondent can donate {' and '.join(step.variables)} "
-                    f"to {name_units(ids, match.recipients)}",
-                    "A donor needs a weight above 0, a reported value, and one that fits the recipient's "
-                    "follow-up answers. Check the column's `missing` codes and `applies_when`.",
-                )
-        return form_pools(self.variables.cells(frame, step.cells), found, design.psu, step.min_donors)
-
-    def _open_gate(self, name: str, reported: pl.DataFrame, fills: Mapping[int, Fills]) -> Mask:
-        """The units for whom imputed answers, and no blank that stays, decide whether a variable applies."""
-        opened, filled = np.zeros(reported.height, bool), reported
-        for index in self.filling([scope_of(name)]):
-            opened[fills[index].pools.recipient] = True
-            filled = fills[index].complete(filled)
-        for gate in self.variables.stored([scope_of(name)]) if opened.any() else ():
-            opened &= filled[gate].is_not_null().to_numpy() | ~applies(reported, gate, if_undecided=True)
-        return opened
+        """A fallback does not see its own step's values, and only a multiple step sees another's."""
+        own = self.options[index].variables
+        seen = (i for i in sorted(self.prerequisites(index)) if self.options[i].variables != own)
+        others = [i for i in seen if self.options[index].is_multiple or not self.options[i].is_multiple]
+        return self.single_values(reported, {i: fills[i] for i in others})

@@ -9,8 +9,9 @@ import polars as pl
 from surveyfill.errors import DataError, Fault, Warn, counted, listed
 from surveyfill.grouping import Floats, Ints, Mask, compact, cross, encode, row_codes, sum_by
 from surveyfill.levels import describe_cell
+from surveyfill.replication.outcomes import read_outcomes
+from surveyfill.schemas.design import Design
 from surveyfill.schemas.expressions import holds, parse
-from surveyfill.schemas.spec import Design
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,21 @@ class SampleDesign:
     psu: Ints
     rate: Floats  # the stratum's sampling fraction; 0 without an fpc
     responded: Mask
+
+    def outside(self) -> tuple[Mask, Mask]:
+        """The units that are known to be ineligible, and those whose eligibility is unknown."""
+        return np.zeros_like(self.responded), np.zeros_like(self.responded)
+
+
+@dataclass(frozen=True)
+class ScreenedDesign(SampleDesign):
+    """A design with `status`. Neither of these kinds of unit is a respondent."""
+
+    ineligible: Mask
+    unknown: Mask
+
+    def outside(self) -> tuple[Mask, Mask]:
+        return self.ineligible, self.unknown
 
 
 def name_units(ids: pl.Series, which: Mask | Ints) -> str:
@@ -40,9 +56,14 @@ def read_design(options: Design, frame: pl.DataFrame, ids: pl.Series, warn: Warn
     sampled = np.bincount(stratum[psu_unit])
     weight = frame[options.weight].cast(pl.Float64).to_numpy() if options.weight else np.ones(frame.height)
     rate = _rates(frame[options.fpc], stratum, sampled, strata) if options.fpc else np.zeros(len(sampled))
-    design = SampleDesign(weight, stratum, psu, rate[stratum], _responded(options, frame, ids, warn))
+    drawn = (weight, stratum, psu, rate[stratum])
+    design = SampleDesign(*drawn, _responded(options, frame, ids, warn))
+    if options.status:
+        has = read_outcomes(options.status, frame[options.status.column])
+        design = ScreenedDesign(*drawn, has["respondent"], has["ineligible"], has["unknown"])
     if not (weight * design.responded).any():
-        remedy = "Check `design.respondent` and `design.weight` against the values in the file."
+        key = "status" if options.status else "respondent"
+        remedy = f"Check `design.{key}` and `design.weight` against the values in the file."
         raise DataError.at("design", "no unit is a respondent with a weight above 0", remedy)
     return _without_lonely_psus(design, sampled, rate, options, strata, warn)
 
@@ -78,7 +99,7 @@ def _responded(options: Design, frame: pl.DataFrame, ids: pl.Series, warn: Warn)
     return responded.fill_null(False).to_numpy()
 
 
-def _name_strata(strata: pl.DataFrame, stratum: Ints, which: Ints) -> str:
+def name_strata(strata: pl.DataFrame, stratum: Ints, which: Ints) -> str:
     unit = cross(stratum)[1]
     return listed([f"[{describe_cell(strata, int(unit[h]))}]" for h in which[:5]], total=len(which))
 
@@ -88,14 +109,14 @@ def _rates(column: pl.Series, stratum: Ints, sampled: Ints, strata: pl.DataFrame
     values = column.cast(pl.Float64).to_numpy()
     given = values[cross(stratum)[1]]
     if len(varying := np.unique(stratum[~np.isclose(values, given[stratum], rtol=1e-9, atol=0)])):
-        cause = f"{column.name} varies within {_name_strata(strata, stratum, varying)}"
+        cause = f"{column.name} varies within {name_strata(strata, stratum, varying)}"
         raise DataError.at(
             "design.fpc", cause, "Give all units of a stratum its number of PSUs, or its rate."
         )
     if given.max() <= 1:
         return given
     if len(short := np.flatnonzero(given < sampled)):
-        cause = f"{column.name} is below the number of sampled PSUs in {_name_strata(strata, stratum, short)}"
+        cause = f"{column.name} is below the number of sampled PSUs in {name_strata(strata, stratum, short)}"
         raise DataError.at("design.fpc", cause, "Give population counts in every stratum, or rates in all.")
     return np.asarray(sampled / given)
 
@@ -107,7 +128,7 @@ def _without_lonely_psus(
     lonely = np.flatnonzero((sampled == 1) & (rate < 1))
     if not len(lonely):
         return design
-    cause = f"there is only one PSU in {_name_strata(strata, design.stratum, lonely)}"
+    cause = f"there is only one PSU in {name_strata(strata, design.stratum, lonely)}"
     if options.lonely_psu is None:
         remedy = "A variance needs two. Set `design.lonely_psu` to collapse, certainty or center."
         raise DataError.at("design.strata" if options.strata else "design", cause, remedy)

@@ -1,11 +1,25 @@
 """The replicate methods, by their name in the spec."""
 
-from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
 
-from surveyfill.errors import Warn
-from surveyfill.replication.design import SampleDesign
+from surveyfill.replication.balanced import half_samples, jk2
+from surveyfill.replication.deferred import fits_a_table, tabulated
+from surveyfill.replication.deferred_methods import DEFERRED_METHODS, Method, with_lonely_psus
 from surveyfill.replication.jackknife import jackknife
-from surveyfill.replication.replicates import Replicates
+from surveyfill.replication.replicates import Drawn, Replicates
+from surveyfill.schemas.replicates import Replication
 
-METHODS: dict[str, Callable[[Any, SampleDesign, int, Warn], Replicates]] = {"jackknife": jackknife}
+METHODS: dict[str, Method] = {
+    "jackknife": with_lonely_psus(jackknife),
+    "jk2": with_lonely_psus(jk2),
+    "brr": with_lonely_psus(half_samples),
+    "fay": with_lonely_psus(half_samples),
+    **DEFERRED_METHODS,
+}
+
+
+def build_replicates(options: Replication, drawn: Drawn) -> Replicates:
+    made = METHODS[options.method](options, drawn)
+    if options.method in DEFERRED_METHODS and not fits_a_table(*made.factors.shape):
+        return made
+    return replace(made, factors=tabulated(made.factors))

@@ -1,12 +1,16 @@
 """Weights under every replicate, kept as factors."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 from scipy import sparse
 
-from surveyfill.grouping import Floats, Ints, Mask, compact, cross, even_blocks, sum_by
+from surveyfill.grouping import Floats, Ints, Mask, compact, cross, even_blocks, narrowed, sum_by
+from surveyfill.replication.deferred import Deferred, Factors, fits_a_table, selected, tabulated
+from surveyfill.replication.formula import Formula
 
 
 @dataclass(frozen=True)
@@ -14,17 +18,20 @@ class Weights:
     """Unit i's weight in column r is `base[i] * psu_factors[psu[i], r] * cell_factors[cell[i], r]`.
 
     Column 0 is the full sample and the others are replicates. The PSU factors come from the replicate
-    design and the cell factors from the weighting. No units × replicates matrix is kept.
+    design and the cell factors from the weighting. No large units × replicates matrix is kept: PSU factors
+    with too many rows are deferred, and weighting steps with too many cells stay `formulas`, which multiply
+    the weight in turn.
     """
 
     base: Floats  # units
     psu: Ints  # units
-    psu_factors: Floats  # PSUs × columns
+    psu_factors: Factors  # PSUs × columns
     cell: Ints  # units
     cell_factors: Floats  # cells × columns
+    formulas: tuple[Formula, ...] = ()
 
     @classmethod
-    def replicated(cls, base: Floats, psu: Ints, psu_factors: Floats) -> Self:
+    def replicated(cls, base: Floats, psu: Ints, psu_factors: Factors) -> Self:
         return cls(base, psu, psu_factors, np.zeros(len(base), np.intp), np.ones((1, psu_factors.shape[1])))
 
     @classmethod
@@ -36,26 +43,78 @@ class Weights:
     def columns(self) -> int:
         return int(self.psu_factors.shape[1])
 
-    @property
+    @cached_property
     def full(self) -> Floats:
         """Each unit's weight in the full sample."""
-        return self.base * self.psu_factors[:, 0][self.psu] * self.cell_factors[:, 0][self.cell]
+        if self.formulas:
+            return self.select(np.zeros(1, np.intp)).own(np.arange(len(self.base)))[:, 0]
+        factors = self.cell_factors[:, 0]
+        return self.base if (factors == 1).all() else self.base * factors.take(self.cell)
 
     def of(self, units: Ints) -> Floats:
         """The weights of some units: units × columns."""
-        return (
-            self.base[units, None] * self.psu_factors[self.psu[units]] * self.cell_factors[self.cell[units]]
-        )
+        design = self.psu_factors[self.psu[units]]
+        if self.formulas:
+            return self.own(units) * design
+        return np.asarray(self.base[units, None] * design * self.cell_factors[self.cell[units]])
+
+    def own(self, units: Ints) -> Floats:
+        """`of`, without the replicate design's factor."""
+        weights: Floats = self.base[units, None] * self.cell_factors[self.cell[units]]
+        for formula in self.formulas:
+            weights *= formula.factors(units, weights)
+        return weights
+
+    def alike(self, units: Ints) -> Ints:
+        """Codes that units share only if their weights keep their ratio in every column."""
+        return units if self.formulas else cross(self.psu[units], self.cell[units])[0]
 
     def only(self, kept: Mask) -> Self:
         return replace(self, base=self.base * kept)
 
+    def select(self, columns: Ints) -> Self:
+        return replace(
+            self,
+            psu_factors=selected(self.psu_factors, columns),
+            cell_factors=self.cell_factors.take(columns, axis=1),
+            formulas=tuple(formula.select(columns) for formula in self.formulas),
+        )
+
+    def in_blocks(self, cost: int) -> Iterator[tuple[Ints, Self]]:
+        """Consecutive columns and their weights, for work that holds `cost` numbers for each column."""
+        for block in even_blocks(self.columns, cost, scale=2):
+            columns = np.arange(block.start, block.stop)
+            yield columns, self if len(columns) == self.columns else self.select(columns)
+
     def adjusted(self, cell: Ints, factors: Floats) -> Self:
         """These weights times one more factor for each cell and column."""
-        joint, unit = cross(self.cell, cell)
-        return replace(
-            self, cell=joint, cell_factors=self.cell_factors[self.cell[unit]] * factors[cell[unit]]
+        return self.following(Formula.table(cell, factors))
+
+    def following(self, formula: Formula) -> Self:
+        """These weights after one more step."""
+        after = replace(self, formulas=(*self.formulas, formula))
+        if self.formulas:
+            return after
+        cell, example = cross(self.cell, formula.cell)
+        return after._in_cells(cell, example) if fits_a_table(len(example), self.columns) else after
+
+    def tabulated(self) -> Self:
+        """With the formulas, and deferred PSU factors, written out. That is faster, if memory allows."""
+        made = replace(self, psu_factors=tabulated(self.psu_factors))
+        return (
+            made._in_cells(*cross(self.cell, *(each.cell for each in self.formulas)))
+            if self.formulas
+            else made
         )
+
+    def _in_cells(self, cell: Ints, example: Ints) -> Self:
+        factors = np.empty((len(example), self.columns))
+        for block in even_blocks(len(example), self.columns):
+            units = example[block]
+            factors[block] = self.cell_factors[self.cell[units]]
+            for formula in self.formulas:
+                factors[block] *= formula.factors(units, self.base[units, None] * factors[block])
+        return replace(self, cell=cell, cell_factors=factors, formulas=())
 
     def totals(self, group: Ints, size: int, units: Ints, values: Floats | float = 1.0) -> Floats:
         """Σ weight × value over the entries of each group: size × columns.
@@ -63,18 +122,44 @@ class Weights:
         Entry k is of unit `units[k]` and belongs to `group[k]`. Entries are first summed by group,
         cell and PSU, so the replicates multiply the number of those sums and not of units.
         """
-        cells, psus = len(self.cell_factors), len(self.psu_factors)
+        each = np.broadcast_to(values, units.shape)
+        if self.formulas or isinstance(self.psu_factors, Deferred):
+            return self._totals_by_unit(group, size, units, each)
+        totals = np.zeros((size, self.columns))
+        for part in even_blocks(len(units), 1):
+            self._add_by_cell(totals, self.psu_factors, group[part], units[part], each[part])
+        return totals
+
+    def _add_by_cell(
+        self, totals: Floats, psu_factors: Floats, group: Ints, units: Ints, values: Floats
+    ) -> None:
+        cells, psus = len(self.cell_factors), len(psu_factors)
         amounts = self.base[units] * values
-        pair, pairs = compact(group * cells + self.cell[units])
+        if psus == cells == 1:
+            totals += sum_by(group, len(totals), amounts)[:, None] * (psu_factors * self.cell_factors)
+            return
+        cell, psu = (codes.take(units) for codes in self._narrow)
+        pair, pairs = compact(group * cells + cell)
         sums: Floats | sparse.csr_array
         if len(pairs) * psus <= 4 * len(units):
-            sums = sum_by(pair * psus + self.psu[units], len(pairs) * psus, amounts).reshape(-1, psus)
+            sums = sum_by(pair * psus + psu, len(pairs) * psus, amounts).reshape(-1, psus)
         else:
-            sums = sparse.csr_array((amounts, (pair, self.psu[units])), shape=(len(pairs), psus))
-        totals = np.zeros((size, self.columns))
+            sums = sparse.csr_array((amounts, (pair, psu)), shape=(len(pairs), psus))
         for block in even_blocks(len(pairs), self.columns):
-            owner, cell = np.divmod(pairs[block], cells)
-            part = (sums[block] @ self.psu_factors) * self.cell_factors[cell]
+            owner, row = np.divmod(pairs[block], cells)
+            part = (sums[block] @ psu_factors) * self.cell_factors[row]
             first, last = owner[0], owner[-1] + 1
             totals[first:last] += sum_by(owner - first, last - first, part)
+
+    @cached_property
+    def _narrow(self) -> tuple[Ints, Ints]:
+        return narrowed(self.cell), narrowed(self.psu)
+
+    def _totals_by_unit(self, group: Ints, size: int, units: Ints, values: Floats) -> Floats:
+        totals = np.zeros((size, self.columns))
+        for block in even_blocks(len(units), self.columns, scale=0.1):
+            local, present = compact(group[block])
+            count = len(local)
+            adding = sparse.csc_array((values[block], local, np.arange(count + 1)), (len(present), count))
+            totals[present] += np.asarray(adding @ self.of(units[block]))
         return totals

@@ -1,44 +1,18 @@
-"""What the report says. Nothing here is a unit's record."""
+"""What the report is made from."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import polars as pl
 
+from surveyfill.labelling import Labels
+from surveyfill.report.change import Change
+from surveyfill.report.charts import Trace
+from surveyfill.report.items import Distributions, ItemSummary, Pattern
+from surveyfill.report.rates import Rate
+from surveyfill.report.weights import WeightSummary
 from surveyfill.schemas.spec import Spec
 from surveyfill.store.records import Gate
-
-
-@dataclass(frozen=True)
-class Rate:
-    count: int
-    of: int
-    weighted: float | None
-
-    @property
-    def unweighted(self) -> float | None:
-        return self.count / self.of if self.of else None
-
-
-@dataclass(frozen=True)
-class Item:
-    name: str
-    reported: Rate
-    imputed: Rate
-    method: str | None
-    cells: Sequence[str]
-    on_base_weights: bool
-
-
-@dataclass(frozen=True)
-class WeightStep:
-    name: str
-    units: int
-    total: float
-    least: float
-    most: float
-    kish: float
-    factors: tuple[float, float] | None
 
 
 @dataclass(frozen=True)
@@ -55,12 +29,18 @@ class Content:
     provenance: Provenance
     warnings: Sequence[str]
     gates: Sequence[Gate]
-    estimates: pl.DataFrame
+    estimates: pl.DataFrame  # with their labels beside them
+    variance_methods: Mapping[str, str | None]  # by estimate
+    labels: Labels
+    units: int
     unit_response: Rate
-    items: Sequence[Item]
-    edits: pl.DataFrame
-    collapses: pl.DataFrame
-    weights: Sequence[WeightStep]
-    merges: pl.DataFrame
+    item_summary: ItemSummary
+    patterns: Sequence[Pattern]
+    distributions: Distributions
+    traces: Sequence[Trace]
+    repetitions: int
+    weight_summary: WeightSummary
     replicates: int
     has_fpc: bool
+    is_clustered: bool
+    change: Change | None

@@ -7,6 +7,7 @@ from typing import Any
 
 import polars as pl
 
+from surveyfill.schemas.sensitivity import PLAIN_MODEL
 from surveyfill.store.records import Gate
 
 
@@ -22,12 +23,22 @@ class Line:
     df: str
     imputed: str
     flag: str
+    p_value: str = ""
 
 
 def number(value: float | None, decimals: int | None = None) -> str:
     if value is None:
         return "–"
-    return f"{value:,.{_decimals(value, 4) if decimals is None else decimals}f}"
+    return f"{value:z,.{_decimals(value, 4) if decimals is None else decimals}f}"
+
+
+def places(se: float | None) -> int | None:
+    """The decimals with which a standard error shows three digits."""
+    return _decimals(se, 3) if se else None
+
+
+def clipped(text: str, most: int) -> str:
+    return text if len(text) <= most else f"{text[: most - 1]}…"
 
 
 def percent(share: float | None) -> str:
@@ -41,7 +52,7 @@ _GATES = {
     "max_imputed_share": "the weighted share of {of} that is imputed is {value}",
     "max_weight_ratio": "the largest final weight is {value} times the smallest",
     "max_cv": "the coefficient of variation of {of} reaches {value}",
-    "max_failed_edits": "with their imputed values, {value} of the respondents fail {of}",
+    "max_failed_edits": "once completed, {value} of the respondents fail {of}",
     "max_change": "since the last good run, {of} has moved by {value} standard errors",
 }
 
@@ -69,22 +80,36 @@ def label_of(row: Mapping[str, Any]) -> str:
 def lines(estimates: pl.DataFrame) -> Iterator[Line]:
     """Each row, rounded so that its standard error shows three digits."""
     for row in estimates.iter_rows(named=True):
-        decimals = _decimals(row["se"], 3) if row["se"] else None
+        decimals = places(row["se"])
         estimate, se, low, high, naive = (
             number(row[key], decimals) for key in ("estimate", "se", "ci_low", "ci_high", "se_naive")
         )
+        interval = "–" if row["ci_low"] is None else f"{low} to {high}"
+        # Runs that were stored before there were tests lack these columns.
+        if row.get("df_numerator") is not None:
+            estimate = f"F({_df(row['df_numerator'])}, {_df(row['df'])}) = {row['estimate']:,.2f}"
+            se = interval = naive = ""
         yield Line(
-            row["name"],
+            row["name"] if row["model"] == PLAIN_MODEL else f"{row['name']} [{row['model']}]",
             label_of(row),
             estimate,
             se,
-            "–" if row["ci_low"] is None else f"{low} to {high}",
+            interval,
             naive,
             number(row["n"], 0),
-            number(row["df"], 0),
+            _df(row["df"]),
             percent(row["imputed_share"]),
             (row["flag"] or "").replace(";", ", "),
+            _p_value(row.get("p_value")),
         )
+
+
+def _df(value: float | None) -> str:
+    return number(value, 0 if value is None or abs(value - round(value)) < 0.005 else 2)
+
+
+def _p_value(value: float | None) -> str:
+    return "" if value is None else "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
 def _decimals(value: float, digits: int) -> int:

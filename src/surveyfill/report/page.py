@@ -1,29 +1,85 @@
 """The report as one HTML page."""
 
+from collections.abc import Sequence
+from functools import cache
 from importlib.resources import files
+from itertools import count
 
-from jinja2 import Environment, StrictUndefined
+from jinja2 import Environment, FunctionLoader, StrictUndefined
+from markupsafe import Markup
 
+from surveyfill.report import disclosure, display, methods
+from surveyfill.report.charts import Chart
 from surveyfill.report.content import Content
-from surveyfill.report.display import describe_gate, gate_cells, lines, number, percent
+from surveyfill.report.estimates import Estimates, worded
+from surveyfill.report.sensitivity import Sensitivity
 
-_MOST_ROWS = 2000
+MOST_BYTES = 2_900_000
+# The most rows of a list and letters of a text, tried in turn until the page is small enough. The charts
+# have limits of their own, and take under half of it.
+_ALLOWANCES = ((1000, 2000), (200, 600), (40, 300), (8, 100))
+
+
+def draw(chart: Chart, number: int) -> Markup:
+    # Imported here, so that a run without a report does not wait for matplotlib.
+    from surveyfill.report.drawing import svg
+
+    return svg(chart, number)
 
 
 def render(content: Content) -> str:
+    estimates = Estimates(content.spec, disclosure.withheld(content.estimates))
+    sensitivity, numbers = Sensitivity(estimates), count()
+    charts: dict[str, Sequence[Chart]] = {
+        "intervals": estimates.intervals(),
+        "densities": estimates.densities(),
+        "distributions": content.distributions.charts,
+        "traces": content.traces,
+        "tipping": sensitivity.charts() if content.spec.sensitivity else [],
+    }
+    names = vars(content) | {
+        "estimates": estimates,
+        "sensitivity": sensitivity,
+        "warnings": list(dict.fromkeys(map(disclosure.without_ids, content.warnings))),
+        "failed": [gate for gate in content.gates if not gate.passed],
+        "figures": {key: [(each, draw(each, next(numbers))) for each in own] for key, own in charts.items()},
+        "paragraphs": methods.paragraphs(content),
+    }
+    for rows, letters in _ALLOWANCES:
+        page = _environment(letters).get_template("report.html").render(names, most_rows=rows)
+        if len(page.encode()) <= MOST_BYTES:
+            break
+    return page
+
+
+def _with_code(text: str) -> Markup:
+    """A message's `keys` as code."""
+    parts = enumerate(text.split("`"))
+    return Markup().join(Markup("<code>{}</code>").format(part) if at % 2 else part for at, part in parts)
+
+
+@cache
+def _environment(letters: int) -> Environment:
     environment = Environment(
-        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        loader=FunctionLoader(lambda name: (files(__package__) / name).read_text(encoding="utf-8")),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        finalize=lambda value: display.clipped(value, letters) if type(value) is str else value,
     )
     environment.filters |= {
-        "number": number,
-        "percent": percent,
-        "gate_cells": gate_cells,
-        "describe_gate": describe_gate,
+        "number": display.number,
+        "percent": display.percent,
+        "places": display.places,
+        "gate_cells": display.gate_cells,
+        "describe_gate": display.describe_gate,
+        "worded": worded,
+        "assumed": methods.assumed,
+        "with_code": lambda text: _with_code(display.clipped(text, letters)),
     }
-    template = environment.from_string((files(__package__) / "report.html").read_text(encoding="utf-8"))
-    return template.render(
-        vars(content),
-        lines=list(lines(content.estimates.head(_MOST_ROWS))),
-        most_rows=_MOST_ROWS,
-        has_single=any(not step.fractional for step in content.spec.impute),
-    )
+    environment.globals |= {
+        "least_units": disclosure.LEAST_UNITS,
+        "least_in_domain": disclosure.LEAST_IN_DOMAIN,
+    }
+    return environment

@@ -10,7 +10,7 @@ from typing import Any
 import surveyfill
 import surveyfill.schemas
 
-NUMERIC_LIBRARIES = ("numpy", "polars", "pyarrow", "scipy")
+NUMERIC_LIBRARIES = ("numpy", "polars", "pyarrow", "scipy", "fastexcel", "pyreadstat")
 _IMPORT = re.compile(r"^\s*(?:from|import) (surveyfill[\w.]*)(?: import (\([^)]*\)|.*))?", re.MULTILINE)
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from filelock import Timeout
 from pydantic import ValidationError
 
-from surveyfill.errors import ResourceError, SpecError, listed
+from surveyfill.errors import PassingError, ResourceError, SpecError, listed
 from surveyfill.store.records import FORMAT_VERSION, Manifest
 from surveyfill.store.store import Store
 
@@ -69,6 +69,21 @@ class History:
     def before(self, run: Manifest) -> Iterator[Manifest]:
         """The earlier runs of the same name, newest first."""
         return (each for each in self.readable() if each.name == run.name and each.run_id < run.run_id)
+
+    def last_good(self, run: Manifest) -> tuple[Manifest | None, list[str]]:
+        """The last completed run of the same name, and the ids of later ones whose manifests are damaged."""
+        damaged = []
+        for run_id in (each for each in self.ids() if each < run.run_id):
+            try:
+                earlier = self.read(run_id)
+            except PassingError:
+                raise
+            except ResourceError:
+                damaged.append(run_id)
+                continue
+            if earlier.name == run.name and earlier.status == "completed":
+                return earlier, damaged
+        return None, damaged
 
     @contextmanager
     def working(self, run_id: str) -> Iterator[None]:

@@ -1,64 +1,123 @@
-"""Newton's method for calibration, on cell sums, for many replicates at once."""
+"""Calibration to known totals: post-strata, and margins under three distances (Chapman, 3.2 and 3.4)."""
+
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
-from surveyfill.grouping import Floats, divide, even_blocks, members
+from surveyfill.errors import DataError
+from surveyfill.grouping import Floats, Ints, cross
+from surveyfill.replication.design import name_units
+from surveyfill.replication.formula import Curve, Formula
+from surveyfill.replication.weights import Weights
+from surveyfill.schemas.weighting import Calibration, Poststratify, ToMargins
+from surveyfill.weighting.adjustment import Adjustment, Sample
+from surveyfill.weighting.households import by_household
+from surveyfill.weighting.margins import Margins, match_margins
+from surveyfill.weighting.solver import Block, Solver
+from surveyfill.weighting.targets import Targets
 
-# A margin counts as met within this share of its target.
-TOLERANCE = 1e-9
-# The solver goes on to rounding error, so that a controlled total has no variance left.
-_PRECISION = 1e-14
-_ITERATIONS = 100
-# Margins share their grand total, so the Hessian is singular without this.
-_RIDGE = 1e-11
-
-
-def calibrate(sums: Floats, controls: sparse.csr_array, targets: Floats) -> Floats:
-    """Factors exp(x'λ) that bring Σ factor × sum × x to the targets (Deville and Särndal's raking).
-
-    `sums` is cells × columns, `controls` holds x as cells × margins, and `targets` is margins × columns.
-    The result, cells × columns, is the last iterate: the caller checks that the targets were met.
-    """
-    count = controls.shape[1]
-    products = _products(controls)
-    factors = np.ones_like(sums)
-    for block in even_blocks(sums.shape[1], max(count**2, len(sums))):
-        factors[:, block] = _solve(sums[:, block], controls, products, targets[:, block])
-    return factors
+_EXTREME = 50
+_LINKS = {"rake": "exp", "linear": "linear", "logit": "logit"}
+# The linear predictor that gives a factor, to start from.
+_STARTS: dict[str, Callable[[float], float]] = {
+    "exp": np.log,
+    "linear": lambda g: g - 1,
+    "logit": lambda _: 0,
+}
 
 
-def _products(controls: sparse.csr_array) -> sparse.csr_array:
-    """Each cell's x x', flattened: margins² × cells."""
-    cells, count = controls.shape
-    bounds = controls.indptr.astype(np.intp)
-    cell = np.repeat(np.arange(cells), np.diff(bounds))
-    first, second = members(bounds, cell)
-    position = controls.indices[first].astype(np.intp) * count + controls.indices[second]
-    values = controls.data[first] * controls.data[second]
-    return sparse.csr_array((values, (position, cell[first])), shape=(count**2, cells))
+def margins_at(place: str, sample: Sample, full: Floats) -> Margins:
+    return match_margins(sample.margins[place], place, sample, sample.responded & (full > 0))
 
 
-def _solve(sums: Floats, controls: sparse.csr_array, products: sparse.csr_array, targets: Floats) -> Floats:
-    count = controls.shape[1]
-    factors = np.ones_like(sums)
-    active = np.arange(sums.shape[1])
-    previous = np.full(len(active), np.inf)
-    for _ in range(_ITERATIONS):
-        weighted = sums[:, active] * factors[:, active]
-        gaps = targets[:, active] - controls.T @ weighted
-        worst = np.abs(gaps / targets[:, active]).max(axis=0)
-        going = (worst > _PRECISION) & ((worst > TOLERANCE / 10) | (worst < previous / 2))
-        if not going.any():
-            break
-        active, previous, weighted, gaps = active[going], worst[going], weighted[:, going], gaps[:, going]
-        hessian = (products @ weighted).T.reshape(-1, count, count)
-        scale = divide(np.ones(1), np.sqrt(np.diagonal(hessian, axis1=1, axis2=2)))
-        scaled = hessian * scale[:, :, None] * scale[:, None, :] + _RIDGE * np.eye(count)
-        direction = np.linalg.solve(scaled, (gaps.T * scale)[:, :, None])[:, :, 0] * scale
-        step = (controls @ direction.T) * (weighted > 0)
-        # For the exponential, a step cut to log(1 + size) always lowers the dual objective. The cap
-        # keeps the factors finite when the margins cannot be met.
-        size = np.abs(step).max(axis=0)
-        factors[:, active] *= np.exp(step * divide(np.minimum(np.log1p(size), 3), size))
-    return factors
+def poststratify(options: Poststratify, place: str, sample: Sample, weights: Weights) -> Adjustment:
+    """A cell's factor is its known total over the weight of its respondents."""
+    place, full = f"{place}.totals", weights.full
+    targets = Targets(margins_at(place, sample, full), place, sample, full)
+    controls = targets.margins.controls
+    block = targets.block(weights, np.arange(weights.columns))
+    factors = block.targets / (controls.T @ block.sums)
+    return targets.adjustment(Formula(targets.margins.cell, controls, factors), weights.base)
+
+
+def calibrate(options: Calibration, place: str, sample: Sample, weights: Weights) -> Adjustment:
+    """The factors nearest to 1 that meet every margin: exp(x'λ), 1 + x'λ, or a logistic curve in x'λ."""
+    low, high = options.bounds or (None, None)
+    curve = Curve(_LINKS[options.method], -np.inf if low is None else low, np.inf if high is None else high)
+    full = weights.full
+    margins = margins_at(f"{place}.margins", sample, full)
+    if low and (dropped := sample.responded & (full > 0) & ~margins.live).any():
+        cause = f"a target of 0 needs the factor 0 for {name_units(sample.ids, dropped)}"
+        raise DataError.at(
+            f"{place}.bounds", cause, "Give their level a target, or let the bounds start at 0."
+        )
+    adjustment, targets = solved(options, margins, curve, place, sample, weights)
+    factors = adjustment.formula.select(np.zeros(1, np.intp)).factors(
+        targets.units, full[targets.units, None]
+    )
+    if len(negative := targets.units[factors[:, 0] < 0]):
+        cause = f"linear calibration gives {name_units(sample.ids, negative)} a weight below 0"
+        raise DataError.at(place, cause, "Set `bounds: [0, null]` or higher, or use `rake` or `logit`.")
+    least, most = factors.min() / targets.overall, factors.max() / targets.overall
+    if (low is None and least < 1 / _EXTREME) or (high is None and most > _EXTREME):
+        sample.warn(
+            f"{targets.place}: some weights are multiplied by {least:.3g} and others by {most:.3g} times the "
+            "overall factor. Check the margins, join rare levels, or set `bounds`."
+        )
+    return adjustment
+
+
+def solved(
+    options: ToMargins, margins: Margins, curve: Curve, place: str, sample: Sample, weights: Weights
+) -> tuple[Adjustment, Targets]:
+    """Solve the full sample, and from there the replicates, a block at a time."""
+    full, terms = weights.full, margins.controls
+    if options.same_within:
+        margins, terms = by_household(margins, options.same_within, f"{place}.same_within", sample, full)
+    if curve.bounds_weight:
+        margins, terms = _by_unit(margins, terms)
+    targets = Targets(margins, f"{place}.margins" if options.files(place) else place, sample, full)
+    solver, remedy = Solver(margins.controls, terms, curve), _remedy(options, curve, targets)
+    example = cross(margins.cell)[1]
+
+    def solve(part: Weights, columns: Ints, start: Floats) -> Floats:
+        block: Block = targets.block(part, columns)
+        block = replace(block, own=part.own(example)) if curve.bounds_weight else block
+        parameters, gaps = solver.solve(block, start)
+        targets.require_met(block, gaps, columns, remedy)
+        return parameters
+
+    start = _STARTS[curve.link](targets.overall) * margins.in_first.astype(float)
+    first = solve(Weights.plain(full), np.zeros(1, np.intp), start)[:, 0]
+    parameters = np.empty((len(first), weights.columns))
+    for columns, part in weights.in_blocks(max(len(first) ** 2, len(example))) if weights.columns > 1 else ():
+        parameters[:, columns] = solve(part, columns, first)
+    parameters[:, 0] = first
+    return targets.adjustment(Formula(margins.cell, terms, parameters, curve), weights.base), targets
+
+
+def _by_unit(margins: Margins, terms: sparse.csr_array) -> tuple[Margins, sparse.csr_array]:
+    """Each unit as a cell of its own, since a limit on weights tells them all apart."""
+    cell, example = cross(np.where(margins.live, np.cumsum(margins.live), 0))
+    before = margins.cell[example]
+    return replace(margins, cell=cell, controls=margins.controls[before]), terms[before]
+
+
+def _remedy(options: ToMargins, curve: Curve, targets: Targets) -> str:
+    sharing = " Without `same_within` more can be met." if options.same_within else ""
+    if curve.bounds_weight:
+        mean = targets.overall * targets.full[targets.units].mean()
+        ends = {"`min`": curve.low, "`max`": curve.high}
+        limits = " and ".join(f"{name} {at:,.6g}" for name, at in ends.items() if np.isfinite(at))
+        return f"Widen the limits of `trim`, {limits}. The mean weight has to be {mean:,.6g}."
+    if np.isfinite([curve.low, curve.high]).any():
+        return (
+            f"Widen `bounds`, or join rare levels. The bounds are on this step's factors, whose mean "
+            f"has to be {targets.overall:.4g}.{sharing}"
+        )
+    return (
+        "The respondents lack a combination of values that the margins need. Join rare levels, or take a "
+        f"variable out of `margins`.{sharing}"
+    )

@@ -1,53 +1,122 @@
 """The weighting steps, one after another, on any block of weight columns."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from surveyfill.grouping import Floats, divide, sum_by
+from surveyfill.errors import SpecError
+from surveyfill.grouping import Floats, Ints, divide
+from surveyfill.replication.design import SampleDesign
 from surveyfill.replication.weights import Weights
-from surveyfill.schemas.methods import Weighting
+from surveyfill.schemas.weighting import Classes, Weighting
 from surveyfill.weighting.adjustment import Adjustment, Sample
-from surveyfill.weighting.classes import classes
-from surveyfill.weighting.rake import rake
+from surveyfill.weighting.calibration import calibrate, poststratify
+from surveyfill.weighting.classes import classes, late_respondents
+from surveyfill.weighting.duplicate import duplicate
+from surveyfill.weighting.linearisation import Linearisation
+from surveyfill.weighting.propensity import propensity
+from surveyfill.weighting.substitute import substitute
+from surveyfill.weighting.tree import tree
+from surveyfill.weighting.trim import trim
 
-METHODS: dict[str, Callable[[Any, str, Sample, Weights], Adjustment]] = {"classes": classes, "rake": rake}
+METHODS: dict[str, Callable[[Any, str, Sample, Weights], Adjustment]] = {
+    "classes": classes,
+    "tree": tree,
+    "propensity": propensity,
+    "late_respondents": late_respondents,
+    "duplicate": duplicate,
+    "substitute": substitute,
+    "poststratify": poststratify,
+    "rake": calibrate,
+    "linear": calibrate,
+    "logit": calibrate,
+    "trim": trim,
+}
+# The index of the step that spreads the weight of unknown eligibility, which the spec does not list.
+ELIGIBILITY = -1
 
 
 @dataclass(frozen=True)
 class Step:
+    """Influence is units × k: each unit's weight times an estimate's derivative in that weight."""
+
+    index: int  # in the spec's list
+    options: Weighting
     adjustment: Adjustment
-    weights: Floats  # the full sample's, after the step
+    before: Floats  # the full sample's weights
+    weights: Floats  # after the step
+
+    def factors(self, units: Ints) -> Floats:
+        formula = self.adjustment.formula.select(np.zeros(1, np.intp))
+        return formula.factors(units, self.before[units, None])[:, 0] * self.adjustment.keeps[units]
 
     def residuals(self, influence: Floats) -> Floats:
-        """Weighted values (units × k), less their weighted regression on the step's controls."""
-        cell, controls = self.adjustment.cell, self.adjustment.controls
-        solve, scale = self._normal_equations
-        slopes = scale * solve(scale * (controls.T @ sum_by(cell, controls.shape[0], influence)))
-        return np.asarray(influence - self.weights[:, None] * (controls @ slopes)[cell])
+        """What each respondent's answering adds: its influence, less what the step would make up for."""
+        return self._linearisation.residuals(influence)
+
+    def influence_before(self, influence: Floats, place: str) -> Floats:
+        """Through all steps in reverse, this gives the values whose PSU totals have the sampling variance.
+
+        Unlike `residuals`, it counts that a nonresponse step's totals, and shares' base, are estimates.
+        """
+        if self._linearisation.before is None:
+            cause = f"the weighting step `{self.options.method}` has no linearisation"
+            raise SpecError.at(place, cause, "Remove `variance: taylor`: the replicates repeat every step.")
+        return self._linearisation.before(influence)
+
+    @property
+    def is_preliminary(self) -> bool:
+        """Whether it only settles which units the respondents are to stand for."""
+        return self.index == ELIGIBILITY or self.options.keeps_nonrespondents
 
     @cached_property
-    def _normal_equations(self) -> tuple[Callable[[Floats], Floats], Floats]:
-        # Only a design with an fpc gets here, and the others need not wait for this import.
-        from scipy.sparse.linalg import splu
-
-        controls = self.adjustment.controls
-        sums = sum_by(self.adjustment.cell, controls.shape[0], self.weights)
-        gram = controls.T @ sparse.diags_array(sums) @ controls
-        scale = divide(np.ones(1), np.sqrt(gram.diagonal()))
-        scaled = sparse.diags_array(scale) @ gram @ sparse.diags_array(scale)
-        return splu(sparse.csc_array(scaled + 1e-12 * sparse.eye_array(len(scale)))).solve, scale[:, None]
+    def _linearisation(self) -> Linearisation:
+        return self.adjustment.linearise(self.weights)
 
 
 def weigh(methods: Sequence[Weighting], sample: Sample, weights: Weights) -> tuple[Weights, list[Step]]:
     """The final weights, in which nonrespondents have none, and what each step did."""
     steps = []
-    for index, options in enumerate(methods):
-        adjustment = METHODS[options.method](options, f"weighting.{index}", sample, weights)
-        weights = weights.only(sample.responded).adjusted(adjustment.cell, adjustment.factors)
-        steps.append(Step(adjustment, weights.full))
+    for index, options, place, own in _plan(methods, sample):
+        if sample.ineligible is not None and index != ELIGIBILITY and not options.keeps_nonrespondents:
+            weights = weights.only(~sample.ineligible)
+        if options.needs_nonrespondents and own.responded.all():
+            sample.warn(
+                f"{place}: every unit is a respondent, so nothing was adjusted. See `design.respondent`."
+            )
+        adjustment, before = METHODS[options.method](options, place, own, weights), weights.full
+        weights = weights.only(adjustment.keeps).following(adjustment.formula)
+        if (sample.responded & ~adjustment.keeps).any():
+            # As a factor, since stored weights know only of the base weight and of who responded.
+            kept = np.outer([0.0, 1.0], np.ones(weights.columns))
+            weights = weights.adjusted(adjustment.keeps.astype(np.intp), kept)
+        steps.append(Step(index, options, adjustment, before, weights.full))
     return weights.only(sample.responded), steps
+
+
+def _plan(methods: Sequence[Weighting], sample: Sample) -> Iterator[tuple[int, Weighting, str, Sample]]:
+    """Substitutes take their places, then unknown eligibility is spread, and then the other steps run."""
+    steps = [(index, options, f"weighting.{index}", sample) for index, options in enumerate(methods)]
+    early = sum(options.keeps_nonrespondents for options in methods)
+    yield from steps[:early]
+    if sample.unknown is not None and sample.unknown.any():
+        options = methods[early].for_eligibility() if methods[early:] else Classes(method="classes")
+        yield ELIGIBILITY, options, "design.status.unknown", replace(sample, responded=~sample.unknown)
+    yield from steps[early:]
+
+
+def response_chance(design: SampleDesign, final: Floats, steps: Sequence[Step]) -> Floats:
+    """Each respondent's chance of being one, as the weighting has it: base over final weight, at one scale.
+
+    Ineligible units and replaced ones are no part of that scale.
+    """
+    eligible, base = ~design.outside()[0], design.weight
+    if not base[eligible & ~design.responded].any():
+        return np.ones(len(final))
+    represented = [base, *(step.weights for step in steps if step.is_preliminary)][-1]
+    if steps and steps[0].options.keeps_nonrespondents:
+        base = steps[0].weights
+    return np.minimum(divide(base * final.sum() / represented[eligible].sum(), final, 1), 1)

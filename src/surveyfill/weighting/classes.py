@@ -1,55 +1,83 @@
-"""Weighting classes for unit nonresponse (Chapman, sections 3.1 and 3.2)."""
+"""Weighting classes for unit nonresponse (Chapman, sections 3.1, 3.2 and 3.6)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
+import polars as pl
 
 from surveyfill.errors import DataError, counted
-from surveyfill.grouping import Floats, Ints, cross, divide, sum_by
+from surveyfill.grouping import Floats, Ints, Mask, cross, sum_by
 from surveyfill.levels import label
+from surveyfill.replication.design import name_units
 from surveyfill.replication.weights import Weights
-from surveyfill.schemas.methods import Classes
+from surveyfill.schemas.weighting import Classes, LateRespondents, Merging
 from surveyfill.weighting.adjustment import Adjustment, Merge, Sample
+from surveyfill.weighting.partition import Partition, Roles, carry
 
 _HIGH_FACTOR = 2
+# A variable's values, and each unit's level in their order: −1 for a blank.
+Coded = tuple[pl.Series, Ints]
 
 
 def classes(options: Classes, place: str, sample: Sample, weights: Weights) -> Adjustment:
-    """Respondents carry their class's weight: the factor is Σ w over Σ w of the respondents.
+    """Respondents carry their class's weight: the factor is Σ w over Σ w of the respondents."""
+    return _in_classes(options, Roles.plain(sample, weights.full), place, sample, weights)
 
-    Classes form a tree with one level for each variable. A unit with a blank stops at the class above
-    it, and a nonrespondent's weight goes to all respondents in or below its class. In a replicate that
-    leaves a class no respondent, its nonrespondents' weight moves up in the same way.
-    """
-    codes = [sample.variables.codes(sample.frame, name) for name in options.cells]
-    cell, example = cross(np.zeros(sample.frame.height, np.intp), *(code + 1 for code in codes))
-    tree = _Tree(options, sample, weights.full, cell, example, codes)
-    node = tree.node[cell]
-    size = len(tree.parent)
 
-    kept, lost = (np.flatnonzero(mask) for mask in (sample.responded, ~sample.responded))
-    carried, spare = weights.totals(node[kept], size, kept), weights.totals(node[lost], size, lost)
-    factors = np.ones_like(carried)
-    for index in reversed(range(size)):
-        factors[index] += divide(spare[index], carried[index])
-        stranded = spare[index] * (carried[index] == 0)
-        if index:
-            carried[tree.parent[index]] += carried[index] * factors[index]
-            spare[tree.parent[index]] += stranded
-        elif stranded.any():
-            cause = f"replicate {np.flatnonzero(stranded)[0]} has no respondent at all"
-            raise DataError.at(place, cause, "A variance needs respondents in at least two PSUs.")
-    for index in range(1, size):
-        factors[index] *= factors[tree.parent[index]]
+def late_respondents(options: LateRespondents, place: str, sample: Sample, weights: Weights) -> Adjustment:
+    """Only those who took many calls to respond carry the nonrespondents' weight."""
+    calls, full = sample.frame[options.calls], weights.full
+    if not calls.dtype.is_numeric():
+        raise DataError.at(f"{place}.calls", f"{calls.name} is not a number", "Name the count of calls.")
+    if (blank := calls.is_null().to_numpy() & sample.responded & (full > 0)).any():
+        cause = f"{calls.name} is blank for {name_units(sample.ids, blank)} that responded"
+        raise DataError.at(f"{place}.calls", cause, "Correct the file, or impute it with `hot_deck`.")
+    late = sample.responded & (calls >= options.first_late).fill_null(False).to_numpy()
+    if not full[late].any():
+        cause = f"no respondent has {calls.name} of {options.first_late:g} or more"
+        raise DataError.at(f"{place}.from", cause, "Lower it.")
+    return _in_classes(options, Roles(late, Roles.plain(sample, full).gives), place, sample, weights)
 
-    _report(options, place, sample, tree, factors[:, 0], (spare[1:, 1:] > 0) & (carried[1:, 1:] == 0))
-    if (blank := np.any([code < 0 for code in codes], axis=0)).any():
+
+def _in_classes(options: Merging, roles: Roles, place: str, sample: Sample, weights: Weights) -> Adjustment:
+    variables = coded(options.cells, roles.carries | roles.gives, place, sample)
+    partition = form_classes(options, variables, roles, weights.full, place, sample)
+    adjustment = carry(partition, roles, place, sample, weights)
+    largest = adjustment.formula.parameters[:, 0].max()
+    if options.max_factor is None and largest > _HIGH_FACTOR:
+        sample.warn(
+            f"{place}: the largest nonresponse factor is {largest:.2f}. Set `max_factor` to merge "
+            f"classes whose factor is above {_HIGH_FACTOR}."
+        )
+    return adjustment
+
+
+def coded(names: Sequence[str], inside: Mask, place: str, sample: Sample) -> list[Coded]:
+    """Class variables. Units that take no part count as blank, so that they make no class."""
+    codes = [np.where(inside, sample.variables.codes(sample.frame, name), -1) for name in names]
+    if (blank := inside & np.any([code < 0 for code in codes], axis=0)).any():
         sample.warn(
             f"{place}: a class variable is blank for {counted(int(blank.sum()), 'unit')}, which were "
             "adjusted in the class above."
         )
-    return Adjustment(node, factors, sparse.eye_array(size, format="csr"), tuple(tree.merges))
+    return [(sample.frame[name], code) for name, code in zip(names, codes, strict=True)]
+
+
+def form_classes(
+    options: Merging, variables: Sequence[Coded], roles: Roles, full: Floats, place: str, sample: Sample
+) -> Partition:
+    """One level of classes for each variable. A unit with a blank stops at the class above."""
+    cell, example = cross(np.zeros(len(full), np.intp), *(code + 1 for _, code in variables))
+    carrying = np.bincount(cell[roles.carries & (full > 0)], minlength=len(example))
+    weights = (
+        sum_by(cell, len(example), full * units) for units in (roles.carries, roles.carries | roles.gives)
+    )
+    sums = np.column_stack([carrying, *weights])
+    tree = _Tree(options, [(values.gather(example), code[example]) for values, code in variables], sums)
+    if reason := tree.failure(tree.whole):
+        sample.warn(f"{place}: even as one class, the sample has {reason}.")
+    return Partition(tree.node[cell], tree.parent, tree.names, tuple(tree.merges))
 
 
 @dataclass
@@ -79,18 +107,16 @@ class _Class:
 class _Tree:
     """Classes from the full sample. Node 0 is the whole sample, and a parent precedes its children."""
 
-    def __init__(
-        self, options: Classes, sample: Sample, full: Floats, cell: Ints, example: Ints, codes: list[Ints]
-    ) -> None:
-        self.options = options
-        self.codes = [code[example] for code in codes]
-        self.values = [sample.frame[name].gather(example).to_list() for name in options.cells]
-        by_unit: list[Floats] = [np.sign(full) * sample.responded, full * sample.responded, full]
-        self.sums = np.column_stack([sum_by(cell, len(example), values) for values in by_unit])
-        self.node = np.zeros(len(example), np.intp)
-        self.parent = [0]
+    def __init__(self, options: Merging, variables: Sequence[Coded], sums: Floats) -> None:
+        """`variables` and `sums` have a row for each cell."""
+        self.options, self.sums = options, sums
+        self.variables = [values.name for values, _ in variables]
+        self.codes = [code for _, code in variables]
+        self.values = [values.to_list() for values, _ in variables]
+        self.node = np.zeros(len(sums), np.intp)
+        self.parent, self.names = [0], ["the whole sample"]
         self.merges: list[Merge] = []
-        self.whole = self._class([], np.arange(len(example)))
+        self.whole = self._class([], np.arange(len(sums)))
         self._split(0, self.whole.cells, [])
 
     def failure(self, group: _Class) -> str | None:
@@ -112,7 +138,7 @@ class _Tree:
         groups = self._merged(siblings)
 
         def name(group: _Class) -> str:
-            return f"{self.options.cells[depth]} = {' or '.join(group.levels)}"
+            return f"{self.variables[depth]} = {' or '.join(group.levels)}"
 
         stands = bool(groups) and self.failure(groups[0]) is None
         for sibling in siblings:
@@ -124,6 +150,7 @@ class _Tree:
         for group in groups if stands else ():
             child = len(self.parent)
             self.parent.append(node)
+            self.names.append(name(group))
             self.node[group.cells] = child
             self._split(child, group.cells, [*path, name(group)])
 
@@ -136,25 +163,3 @@ class _Tree:
             first = min(worst, min(neighbours, key=lambda i: abs(groups[i].rate - groups[worst].rate)))
             groups[first : first + 2] = [groups[first].joined(groups[first + 1])]
         return groups
-
-
-def _report(
-    options: Classes, place: str, sample: Sample, tree: _Tree, factors: Floats, stranded: np.ndarray
-) -> None:
-    if sample.responded.all():
-        sample.warn(f"{place}: every unit is a respondent, so nothing was adjusted. See `design.respondent`.")
-    if tree.merges:
-        merged = counted(len(tree.merges), "class was", "classes were")
-        sample.warn(f"{place}: {merged} merged with a neighbour. The report lists them.")
-    if reason := tree.failure(tree.whole):
-        sample.warn(f"{place}: even as one class, the sample has {reason}.")
-    if options.max_factor is None and factors.max() > _HIGH_FACTOR:
-        sample.warn(
-            f"{place}: the largest nonresponse factor is {factors.max():.2f}. Set `max_factor` to merge "
-            f"classes whose factor is above {_HIGH_FACTOR}."
-        )
-    if count := int(stranded.any(axis=0).sum()):
-        sample.warn(
-            f"{place}: in {counted(count, 'replicate')} a class was left with only nonrespondents, whose "
-            "weight went to the class above."
-        )

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
+from scipy import sparse
 
 from surveyfill.errors import DataError, Fault, counted, listed
-from surveyfill.grouping import Floats, Ints, Mask, encode
-from surveyfill.levels import labels, match_levels
+from surveyfill.grouping import Floats, Ints, Mask, cross, encode, row_codes
+from surveyfill.levels import label, labels, match_levels
 from surveyfill.replication.design import name_units
+from surveyfill.schemas.weighting import crossed
 from surveyfill.weighting.adjustment import Sample
 
 _ROUNDING = 0.001
@@ -17,53 +19,126 @@ _ROUNDING = 0.001
 
 @dataclass(frozen=True)
 class Margins:
+    """Those that the weights must be brought to. A level with a target of 0 is not among them."""
+
     names: list[str]  # such as "sex = female"
-    targets: Floats  # margins; each variable's add to `grand_total`
-    grand_total: float  # 1 for shares
-    of_unit: list[Ints]  # for each variable, every unit's margin; −1 for a unit without weight
+    targets: Floats
+    is_level: Mask  # margins: a count, and not a number's total
+    in_first: Mask  # margins: the levels of the first category, which add to the grand total
+    live: Mask  # units: those that are to have a weight
+    cell: Ints  # units
+    controls: sparse.csr_array  # cells × margins; empty for a cell without live units
+    # If the targets are shares and means: the units whose weights add to the population.
+    shares_of: Mask | None
+
+
+@dataclass(frozen=True)
+class _Column:
+    """One variable's part in the margins, for every kind of unit."""
+
+    margin: Ints  # −1 for a kind without weight
+    value: Floats | None = None  # of a number
 
 
 def match_margins(table: pl.DataFrame, place: str, sample: Sample, weighted: Mask) -> Margins:
-    names = [f"{variable} = {level}" for variable, level, _ in table.iter_rows()]
-    targets = table["total"].to_numpy().copy()
+    levels = table["level"].fill_null("")
+    names = [
+        f"{name} = {level}" if level else name for name, level in zip(table["variable"], levels, strict=True)
+    ]
+    targets, is_level = table["total"].to_numpy().astype(float), (levels != "").to_numpy()
     rows = {
         name: np.flatnonzero(table["variable"] == name)
         for name in table["variable"].unique(maintain_order=True)
     }
-    faults: list[Fault] = []
-    of_unit = []
+    if faults := list(_unusable_values(rows, is_level, place, sample, weighted)):
+        raise DataError(*faults)
+    # Units that are alike in all these variables are of one kind, and are matched together.
+    frame = sample.frame.select(list(dict.fromkeys(name for variable in rows for name in crossed(variable))))
+    kind, example = cross(weighted.view(np.uint8), *row_codes(frame))
+    frame, sizes = frame[example], np.bincount(kind) * weighted[example]
+    columns, counts = [], {name: own for name, own in rows.items() if is_level[own[0]]}
     for variable, own in rows.items():
-        code, levels = encode(sample.frame[variable])
-        spelled = labels(levels).to_list()
-        row_of = dict(zip(table["level"].gather(own), own, strict=True))
-        matched = match_levels(spelled, row_of)
-        margin = np.array([row_of[matched[level]] if level in matched else -1 for level in spelled] + [-1])
-        of_unit.append(np.where(weighted, margin[code], -1))
-        faults += _unmatched(variable, spelled, code, margin, weighted, place, sample.ids)
-        empty = np.setdiff1d(own[targets[own] > 0], of_unit[-1])
-        if len(empty):
+        if variable not in counts:
+            value = frame[crossed(variable)[0]].cast(pl.Float64).to_numpy()
+            columns.append(_Column(np.where(sizes, own[0], -1), np.where(sizes, value, 0)))
+            continue
+        margin = _matched(variable, dict(zip(levels.gather(own), own, strict=True)), frame, sizes, place)
+        columns.append(_Column(margin))
+        if len(empty := np.setdiff1d(own[targets[own] > 0], margin)):
             cause = f"there is a target, and no respondent, for {listed([names[row] for row in empty])}"
             faults.append(Fault(place, cause, "Join the level to another, in the margins and with `derive`."))
     if faults:
         raise DataError(*faults)
-    return Margins(names, targets, _reconcile(targets, rows, place, sample), of_unit)
+
+    are_shares = bool(counts) and _reconcile(targets, counts, place, sample) == 1
+    wanted = np.flatnonzero(~is_level | (targets > 0))
+    live = np.all([np.isin(column.margin, wanted) for column in columns], axis=0)
+    cell, controls = _controls(columns, live, example, len(targets))
+    return Margins(
+        [names[row] for row in wanted],
+        targets[wanted],
+        is_level[wanted],
+        np.isin(wanted, next(iter(counts.values()), [])),
+        live[kind],
+        cell[kind],
+        controls[:, wanted],
+        np.ones(len(kind), bool) if are_shares else None,
+    )
 
 
-def _unmatched(
-    variable: str, spelled: list[str], code: Ints, margin: Ints, weighted: Mask, place: str, ids: pl.Series
+def _unusable_values(
+    rows: dict[str, Ints], is_level: Mask, place: str, sample: Sample, weighted: Mask
 ) -> Iterator[Fault]:
-    if (blank := weighted & (code < 0)).any():
-        cause = f"{variable} is blank for {name_units(ids, blank)}"
-        yield Fault(place, cause, f"Raking needs it for every respondent: impute {variable} with `hot_deck`.")
-    counts = np.bincount(code[weighted & ~blank], minlength=len(spelled))
-    if len(absent := np.flatnonzero((counts > 0) & (margin[:-1] < 0))):
-        levels = listed([f"{spelled[level]} ({counted(counts[level], 'respondent')})" for level in absent])
-        cause = f"{variable} has levels that the margins lack: {levels}"
-        yield Fault(place, cause, "Add a row for each to the margins, or check their spelling.")
+    for name in dict.fromkeys(name for variable in rows for name in crossed(variable)):
+        if (blank := weighted & sample.frame[name].is_null().to_numpy()).any():
+            remedy = f"Calibration needs it for every respondent: impute {name} with `hot_deck`."
+            yield Fault(place, f"{name} is blank for {name_units(sample.ids, blank)}", remedy)
+    for name in (crossed(variable)[0] for variable, own in rows.items() if not is_level[own[0]]):
+        dtype = sample.frame.schema[name]
+        if name in sample.variables.categories or not (dtype.is_numeric() or dtype == pl.Boolean):
+            cause = f"a blank level asks for the total of {name}, which is not a number"
+            yield Fault(place, cause, "Give a row for each of its levels.")
+
+
+def _matched(variable: str, row_of: dict[str, int], frame: pl.DataFrame, sizes: Ints, place: str) -> Ints:
+    """Each kind's row of the margins, for a category or a cross of several. `sizes` count the respondents."""
+    names = crossed(variable)
+    parts = {
+        row: [label(p) for p in crossed(level)] if names[1:] else [level] for level, row in row_of.items()
+    }
+    rows = {tuple(levels): row for row, levels in parts.items()}
+    kinds = np.flatnonzero(sizes)
+    coded = [encode(frame[name].gather(kinds)) for name in names]
+    cell, example = cross(*(code for code, _ in coded))
+    found = []
+    for index, (code, levels) in enumerate(coded):
+        spelled = labels(levels).to_list()
+        matches = match_levels(spelled, {levels[index] for levels in rows})
+        found.append([matches.get(spelled[level], spelled[level]) for level in code[example].tolist()])
+    keys = list(zip(*found, strict=True))
+    counts = zip(keys, np.bincount(cell, sizes[kinds]).astype(int).tolist(), strict=True)
+    if absent := [f"{'*'.join(key)} ({counted(n, 'respondent')})" for key, n in counts if key not in rows]:
+        cause = f"{variable} has levels that the margins lack: {listed(absent)}"
+        raise DataError.at(place, cause, "Add a row for each to the margins, or check their spelling.")
+    margin = np.full(len(sizes), -1)
+    margin[kinds] = np.array([rows[key] for key in keys])[cell]
+    return margin
+
+
+def _controls(columns: list[_Column], live: Mask, example: Ints, count: int) -> tuple[Ints, sparse.csr_array]:
+    """Each kind's cell, and each cell's part in the margins. Kinds that are not live share a cell."""
+    # In the order of the kinds' examples: with a cell for nearly every unit, they are then fetched in
+    # sequence.
+    cell, kind = cross(np.where(live, example + 1, 0))
+    kinds = kind[live[kind]]
+    margins = np.column_stack([column.margin[kinds] for column in columns])
+    values = np.column_stack([np.ones(len(kinds)) if c.value is None else c.value[kinds] for c in columns])
+    bounds = np.concatenate([[0], np.cumsum(live[kind])]) * len(columns)
+    return cell, sparse.csr_array((values.ravel(), margins.ravel(), bounds), shape=(len(kind), count))
 
 
 def _reconcile(targets: Floats, rows: dict[str, Ints], place: str, sample: Sample) -> float:
-    """Scale each variable's targets, in place, to the first one's grand total."""
+    """Scale each category's targets, in place, to the first one's grand total."""
     sums = {variable: float(targets[own].sum()) for variable, own in rows.items()}
     first, grand_total = next(iter(sums.items()))
     if grand_total == 0:

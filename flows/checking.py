@@ -1,0 +1,125 @@
+"""Every fault that a spec and its files show before the replicates, found without leaving a trace."""
+
+import copy
+import re
+import tempfile
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from surveyfill.errors import Fault, SurveyfillError, ignore
+from surveyfill.flows.caching import run_stage
+from surveyfill.flows.executor import Executor, Progress
+from surveyfill.flows.job import Request, prepared_from
+from surveyfill.flows.work import STAGES
+from surveyfill.schemas.loading import Draft, read_draft
+from surveyfill.schemas.spec import Spec
+
+_LAST_STAGE = "weight"
+# No stage up to that one needs these sections.
+_LATE = ("estimates", "gates", "outputs", "name", "sensitivity")
+# Sections whose entries or keys do not depend on one another.
+_BY_KEY = ("data", "columns", "derive", "design", "gates", "outputs", "sensitivity")
+# The places where a fault can come of a part of this section being gone.
+_RESTS_ON = {
+    "design": r"design($|\.(fpc|strata|lonely_psu))|replicates|weighting|estimates",
+    "impute": r"impute|sensitivity|estimates",
+    "edits": r"impute",
+}
+
+
+@dataclass
+class Findings:
+    faults: list[Fault] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    spec: Spec | None = None
+    rows: int = 0
+    columns: int = 0
+    is_complete: bool = True  # whether no fault can be hiding behind those that were found
+
+
+def check(request: Request) -> Findings:
+    """A fault hides those behind it, so its part of the spec is set aside and the rest is checked again."""
+    draft = read_draft(request.spec, request.overrides)
+    findings, remainder = Findings(), _Remainder(copy.deepcopy(draft.document))
+    with tempfile.TemporaryDirectory(prefix="surveyfill-") as folder:
+        scratch = replace(request, store=Path(folder, "store"), out=Path(folder, "out"))
+        while True:
+            trial = replace(draft, document=remainder.document, origin=replace(draft.origin, lines={}))
+            try:
+                _attempt(trial, scratch, findings, whole=not remainder.has_lost_inputs)
+                findings.is_complete = not remainder.has_lost_inputs
+                return findings
+            except SurveyfillError as error:
+                fresh = [remainder.as_written(f) for f in error.faults if not remainder.explains(f)]
+                findings.faults += [f for f in map(draft.origin.located, fresh) if f not in findings.faults]
+                if not remainder.set_aside(error.faults):
+                    findings.is_complete = False
+                    return findings
+
+
+def _attempt(draft: Draft, request: Request, findings: Findings, whole: bool) -> None:
+    """Without a step that they need, the later stages would find faults that are not there."""
+    with prepared_from(draft.checked(), draft.origin, request, ignore) as job:
+        run, names = job.manifest, list(STAGES)
+        findings.spec, findings.warnings = job.spec, list(run.warnings)
+        for name in names[: names.index(_LAST_STAGE) + 1 if whole else 1]:
+            record = run_stage(job, name, run, Executor(Progress()))
+            run = run.model_copy(update={"stages": [*run.stages, record]})
+            findings.warnings = list(dict.fromkeys([*findings.warnings, *record.warnings]))
+        findings.rows, findings.columns = job.store.table(run.artifacts["sample"]).shape
+
+
+class _Remainder:
+    """The spec, less the parts that are known to be at fault."""
+
+    def __init__(self, document: dict[str, Any]) -> None:
+        self.document = document
+        self.has_lost_inputs = False
+        self._lost_variables: set[str] = set()
+        self._lost_sections: set[str] = set()
+        self._numbers = {key: list(range(len(v))) for key, v in document.items() if isinstance(v, list)}
+
+    def as_written(self, fault: Fault) -> Fault:
+        """With the number that its item has in the whole spec."""
+        section, index, rest = [*fault.place.split(".", 2), "", ""][:3]
+        numbers = self._numbers.get(section, [])
+        if not index.isdecimal() or int(index) >= len(numbers):
+            return fault
+        return replace(fault, place=".".join(filter(None, [section, str(numbers[int(index)]), rest])))
+
+    def explains(self, fault: Fault) -> bool:
+        """Whether the fault comes only of what was set aside."""
+        absent = re.fullmatch(r"there is no variable `(.*)`", fault.cause)
+        if absent:
+            return absent[1] in self._lost_variables
+        return any(re.match(_RESTS_ON[section], fault.place) for section in self._lost_sections)
+
+    def set_aside(self, faults: tuple[Fault, ...]) -> bool:
+        """False if there is nothing to go on with."""
+        before = copy.deepcopy(self.document)
+        items = set()
+        for fault in faults:
+            section, _, rest = fault.place.partition(".")
+            part = self.document.get(section)
+            if fault.place in ("data", "data.path") or section not in self.document:
+                continue
+            self.has_lost_inputs |= section in Spec.model_fields and section not in _LATE
+            if section in _RESTS_ON and not fault.cause.startswith("there is no key"):
+                self._lost_sections.add(section)
+            if isinstance(part, list) and (index := rest.partition(".")[0]).isdecimal():
+                items.add((section, int(index)))
+            elif isinstance(part, dict) and section in _BY_KEY and rest:
+                self._drop_key(section, part, rest)
+            else:
+                del self.document[section]
+                self._lost_variables.update(part if section == "derive" and isinstance(part, dict) else ())
+        for section, number in sorted(items, reverse=True):
+            if number < len(self.document.get(section, ())):
+                del self.document[section][number], self._numbers[section][number]
+        return self.document != before
+
+    def _drop_key(self, section: str, part: dict[str, Any], rest: str) -> None:
+        for key in [key for key in part if f"{rest}.".startswith(f"{key}.")]:
+            del part[key]
+            self._lost_variables.update([key] if section == "derive" else ())

@@ -1,0 +1,41 @@
+"""The stages that `evaluate` needs, and then its trials. It leaves no run and no output folder."""
+
+import tempfile
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+from surveyfill.errors import DataError, SpecError, Warn, ignore
+from surveyfill.flows.caching import run_stage
+from surveyfill.flows.executor import Executor, Progress
+from surveyfill.flows.job import Request, prepared
+from surveyfill.flows.work import ONE_BLAS_THREAD, STAGES, View
+from surveyfill.tasks import evaluation
+
+
+def evaluate(
+    request: Request, share: float, repeats: int, note: Warn
+) -> tuple[list[evaluation.Result], list[str]]:
+    """The results, and warnings of what was left out."""
+    with (
+        tempfile.TemporaryDirectory(prefix="surveyfill-") as folder,
+        prepared(replace(request, out=Path(folder, "out")), note) as job,
+        job.origin.locating(),
+    ):
+        if not job.spec.impute:
+            raise SpecError.at(
+                "impute", "the spec imputes nothing, so there is nothing to compare", "Add a step."
+            )
+        run, warnings = job.manifest, list[str]()
+        for name in (name for name in STAGES if name != "estimate"):
+            run = run.model_copy(
+                update={"stages": [*run.stages, run_stage(job, name, run, Executor(Progress()))]}
+            )
+        inputs = View(job, "evaluate", evaluation.__name__, job.spec, run.artifacts).inputs(ignore)
+        with ONE_BLAS_THREAD, job.store.explained():
+            inputs = replace(inputs, table=cache(inputs.table))
+            results = list(evaluation.evaluate(inputs, share, repeats, warnings.append, note))
+        if not results:
+            cause = f"nothing could be compared. {' '.join(warnings)}".strip()
+            raise DataError.at("impute", cause, "Use a larger file, or another --hide.")
+        return results, warnings

@@ -1,0 +1,35 @@
+"""The tables that every stage of a job reads, kept in memory from one stage to the next."""
+
+from collections.abc import Callable
+
+import polars as pl
+
+from surveyfill.store.records import Artifact
+from surveyfill.store.store import Store
+
+_HELD = ("sample", "design")
+
+
+class HeldTables:
+    """They are given in one chunk, so that no sum depends on whether they were written or read here."""
+
+    def __init__(self, store: Store) -> None:
+        self._store, self._tables = store, dict[str, pl.DataFrame]()
+
+    def __reduce__(self) -> tuple[Callable[[Store], "HeldTables"], tuple[Store]]:
+        """A job that is sent to another process takes no records along."""
+        return HeldTables, (self._store,)
+
+    def add(self, name: str, table: pl.DataFrame) -> Artifact:
+        if name not in _HELD:
+            return self._store.add_table(name, table)
+        artifact = self._store.add_table(name, table := table.rechunk())
+        self._tables[artifact.sha256] = table
+        return artifact
+
+    def read(self, artifact: Artifact) -> pl.DataFrame:
+        if artifact.name not in _HELD:
+            return self._store.table(artifact)
+        if artifact.sha256 not in self._tables:
+            self._tables[artifact.sha256] = self._store.table(artifact).rechunk()
+        return self._tables[artifact.sha256]

@@ -1,0 +1,52 @@
+"""The command that compares imputation methods."""
+
+from argparse import Namespace
+from dataclasses import asdict
+
+from surveyfill.cli.running import read_overrides
+from surveyfill.cli.terminal import Terminal
+from surveyfill.flows import evaluating
+from surveyfill.flows.job import Request
+from surveyfill.report.display import number, places
+from surveyfill.tasks.evaluation import Result
+
+_KEY = (
+    "* is the spec's own. Bias is imputed less reported, in a number's mean or in the share of the level "
+    "that is most off; ± is its standard error. Error is the root mean square for a number, and the share "
+    "in a wrong level for a category. Distance is between the two distributions, from 0 to 1. Means have "
+    "a small error and a large distance: choose them only for totals."
+)
+
+
+def evaluate(options: Namespace, terminal: Terminal) -> int:
+    overrides = read_overrides(options.set)
+    request = Request(options.spec, options.data, store=options.store, overrides=overrides, day=options.date)
+    results, warnings = evaluating.evaluate(request, options.hide, options.repeats, terminal.note)
+    if terminal.as_json:
+        settings = {"hide": options.hide, "repeats": options.repeats}
+        terminal.json(settings | {"results": list(map(asdict, results)), "warnings": warnings})
+        return 0
+    rows = []
+    for key in dict.fromkeys((each.step, each.variable) for each in results):
+        own = [each for each in results if (each.step, each.variable) == key]
+        rows.append([f"{key[1]} ({own[0].hidden:,} hidden, {options.repeats} times)"])
+        decimals = places(max(each.error for each in own))
+        rows += [_row(each, decimals) for each in own]
+    level = "level" if any(each.level for each in results) else ""
+    terminal.table(["", ">bias", ">±", ">error", ">distance", level], rows)
+    terminal.paragraph(_KEY)
+    for warning in warnings:
+        terminal.say(f"warning: {warning}")
+    return 0
+
+
+def _row(result: Result, decimals: int | None) -> list[str]:
+    uses = {"on": result.predictors, "in cells of": result.cells}
+    method = " ".join([result.method, *(f"{how} {', '.join(names)}" for how, names in uses.items() if names)])
+    figures = (number(value, decimals) for value in (result.bias, result.bias_se, result.error))
+    return [
+        f"{'*' if result.in_spec else ' '} {method}",
+        *figures,
+        number(result.distance, 3),
+        result.level or "",
+    ]

@@ -1,0 +1,116 @@
+"""The commands that help to write a spec."""
+
+import json
+import sys
+from argparse import Namespace
+from collections.abc import Iterator
+from dataclasses import asdict
+from datetime import date
+from typing import Any
+
+from surveyfill.cli.running import read_overrides
+from surveyfill.cli.terminal import Terminal
+from surveyfill.errors import SpecError, counted
+from surveyfill.files.contents import Contents
+from surveyfill.files.parquet import read_folder
+from surveyfill.files.survey import data_source
+from surveyfill.files.waves import find_file
+from surveyfill.flows import checking
+from surveyfill.flows.job import Request
+from surveyfill.io_faults import explained
+from surveyfill.levels import label
+from surveyfill.schemas.json_schema import spec_schema
+from surveyfill.schemas.loading import load, name_from
+from surveyfill.schemas.section import Section
+from surveyfill.schemas.spec import Spec
+from surveyfill.starter.spec_text import starter_spec
+
+
+def init(options: Namespace, terminal: Terminal) -> int:
+    overrides = read_overrides(options.set)
+    if others := [key for key in overrides if not key.startswith("data.") or key in ("data.path", "data.id")]:
+        remedy = (
+            "Give keys that say how to read the file, such as data.sheet, and edit the spec for the rest."
+        )
+        raise SpecError.at(f"--set {others[0]}", "`init` guesses this itself", remedy)
+    spec = load({"data": {"path": options.file}}, overrides)[0]
+    with explained(options.file, "the file cannot be read", "Check that it can be opened."):
+        path = find_file(str(spec.data.path), date.today(), "DATA")
+        found = (
+            Contents(read_folder(path, "DATA"))
+            if path.is_dir()
+            else data_source(spec, path, path.name).contents()
+        )
+    text, cautions = starter_spec(name_from(path), spec.data.model_dump(exclude_none=True), found)
+    # A spec is UTF-8 whatever the terminal's encoding, which may lack letters of its names.
+    sys.stdout.buffer.write(text.encode(errors="replace"))
+    sys.stdout.flush()
+    for caution in cautions:
+        terminal.note(f"warning: {caution}")
+    if sys.stdout.isatty():
+        terminal.note("Save this by adding `> survey.yaml`, then: surveyfill run survey.yaml")
+    return 0
+
+
+def check(options: Namespace, terminal: Terminal) -> int:
+    found = checking.check(
+        Request(options.spec, options.data, overrides=read_overrides(options.set), day=options.date)
+    )
+    faults = sorted(found.faults, key=lambda fault: fault.line or 0)
+    plan = _plan(found.spec) if found.spec and not faults else None
+    if terminal.as_json:
+        terminal.json(
+            {
+                "faults": list(map(asdict, faults)),
+                "complete": found.is_complete,
+                "warnings": found.warnings,
+                "plan": plan,
+            }
+        )
+        return 2 if faults else 0
+    if found.spec and plan:
+        terminal.say(f"{found.spec.name}: {counted(found.rows, 'row')}, {counted(found.columns, 'column')}")
+        for section, steps in plan.items():
+            terminal.say("\n  ".join([f"{section}:", *steps]))
+    for warning in found.warnings:
+        terminal.say(f"warning: {warning}")
+    for fault in faults:
+        terminal.note(f"error: {fault}")
+    more = "" if found.is_complete else " Mend and check again, since some steps could not be tried."
+    terminal.say(f"{counted(len(faults), 'fault')}.{more}" if faults else "No faults.")
+    return 2 if faults else 0
+
+
+def schema(_: Namespace, terminal: Terminal) -> int:
+    terminal.say(json.dumps(spec_schema(), indent=1))
+    return 0
+
+
+def _plan(spec: Spec) -> dict[str, list[str]]:
+    """Each section with its defaults filled in. The keys come from the models, so any method shows."""
+    plan = {}
+    for key, dumped in spec.model_dump(mode="json", exclude_none=True).items():
+        if isinstance(getattr(spec, key), Section) or not isinstance(dumped, dict | list):
+            lines = [_words(dumped)]
+        elif isinstance(dumped, list):
+            lines = [f"{index}. {_words(step)}" for index, step in enumerate(dumped)]
+        else:
+            lines = [f"{name}: {_words(entry)}" for name, entry in dumped.items()]
+        if key != "name" and any(lines):
+            plan[key] = lines
+    return plan
+
+
+def _words(value: Any, nested: bool = False) -> str:
+    if isinstance(value, dict):
+        text = ", ".join(_pairs(value))
+        return f"{{{text}}}" if nested else text
+    if isinstance(value, list):
+        return f"[{', '.join(_words(item, nested=True) for item in value)}]"
+    return value if isinstance(value, str) and value.isprintable() else label(json.dumps(value))
+
+
+def _pairs(keys: dict[str, Any]) -> Iterator[str]:
+    for key in sorted(keys, key=lambda key: key not in ("name", "method", "statistic")):
+        if keys[key] not in ([], {}):
+            yield f"{key}: {_words(keys[key], nested=True)}"

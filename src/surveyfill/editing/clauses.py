@@ -1,0 +1,87 @@
+"""Rules in conjunctive normal form: a record must meet one literal of every clause."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import reduce
+from itertools import product
+from typing import Self
+
+_MOST_CLAUSES = 5_000
+
+
+class Unsupported(ValueError):
+    """A rule that is not made of linear and categorical conditions. The message says which part."""
+
+
+@dataclass(frozen=True)
+class Linear:
+    terms: tuple[tuple[str, float], ...] = ()
+    constant: float = 0.0
+
+    def __add__(self, other: Self) -> Self:
+        sums = dict(self.terms)
+        for name, coefficient in other.terms:
+            sums[name] = sums.get(name, 0.0) + coefficient
+        return type(self)(tuple(sorted((n, c) for n, c in sums.items() if c)), self.constant + other.constant)
+
+    def __mul__(self, factor: float) -> Self:
+        return type(self)(tuple((n, c * factor) for n, c in self.terms if factor), self.constant * factor)
+
+    def __sub__(self, other: Self) -> Self:
+        return self + other * -1
+
+
+@dataclass(frozen=True)
+class Bound:
+    """The linear form is at most `tolerance`, or is below it if strict."""
+
+    form: Linear
+    tolerance: float = 0.0
+    strict: bool = False
+
+
+@dataclass(frozen=True)
+class Among:
+    name: str
+    levels: frozenset[int]
+
+
+@dataclass(frozen=True)
+class Absent:
+    """The variable has no value that must stand."""
+
+    name: str
+
+
+Clause = tuple[Bound | Among | Absent, ...]
+Formula = list[Clause]
+TRUE: Formula = []
+FALSE: Formula = [()]
+
+
+def every(formulas: Iterable[Formula]) -> Formula:
+    return list(dict.fromkeys(clause for formula in formulas for clause in formula))
+
+
+def either(*formulas: Formula) -> Formula:
+    return reduce(_either, formulas, FALSE)
+
+
+def _either(first: Formula, second: Formula) -> Formula:
+    if len(first) * len(second) > _MOST_CLAUSES:
+        raise Unsupported("it has too many alternatives")
+    return list(dict.fromkeys(tuple(dict.fromkeys(a + b)) for a, b in product(first, second)))
+
+
+def at_most(form: Linear, tolerance: float = 0.0, strict: bool = False) -> Formula:
+    if form.terms:
+        return [(Bound(form, tolerance, strict),)]
+    return TRUE if (form.constant < tolerance if strict else form.constant <= tolerance) else FALSE
+
+
+def compared(operator: str, gap: Linear, tolerance: float = 0.0) -> Formula:
+    """`gap` against 0. The tolerance only ever lets more pass, and inequality is exact."""
+    if operator == "NotEq":
+        return either(at_most(gap, strict=True), at_most(gap * -1, strict=True))
+    signs = {"Eq": (1, -1), "Lt": (1,), "LtEq": (1,), "Gt": (-1,), "GtEq": (-1,)}[operator]
+    return every(at_most(gap * sign, tolerance, operator in ("Lt", "Gt")) for sign in signs)

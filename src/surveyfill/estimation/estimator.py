@@ -1,0 +1,162 @@
+"""The rows of one estimate, as values under every column of weights. Nothing here is a variance."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import polars as pl
+from scipy import sparse
+
+from surveyfill import limits
+from surveyfill.errors import Warn
+from surveyfill.estimation.query import Query
+from surveyfill.estimation.sharing import Term
+from surveyfill.estimation.statistics import Statistic
+from surveyfill.estimation.terms import Terms
+from surveyfill.grouping import Floats, Mask
+from surveyfill.imputation.domains import too_many_rows
+from surveyfill.levels import labels
+from surveyfill.schemas.estimates import Estimate
+from surveyfill.schemas.expressions import holds, parse
+from surveyfill.schemas.imputation import ImputeStep
+
+
+@dataclass(frozen=True)
+class Part:
+    """A statistic in the domains of a query. It has a row for each level within each domain."""
+
+    query: Query
+    statistic: Statistic
+    used: set[str]  # all the variables that it rests on
+    # Where `statistic` is only a linearisation, the full sample's values: levels × domains.
+    exact: Floats | None = None
+    refit: Callable[[], Floats] | None = None  # and those of all columns, if it has them: 2 × that × columns
+    has_error: Mask | bool = True  # levels × domains: false where no standard error can be had
+    details: Mapping[str, pl.Series] = field(default_factory=dict)  # what its kind of interval needs
+
+    @property
+    def levels(self) -> int:
+        return len(self.statistic.levels or [None])
+
+    @property
+    def rows(self) -> int:
+        return self.levels * self.query.size
+
+    @cached_property
+    def totals(self) -> Floats:
+        """The full sample's: quantities × domains."""
+        return np.array([self.query.full_sample_totals(each) for each in self.statistic.quantities])
+
+    @cached_property
+    def values(self) -> Floats:
+        """2 × rows × columns: with the imputation repeated in each replicate, then held fixed."""
+        if self.refit:
+            values = self.refit()
+        else:
+            totals = np.stack([self.query.totals(each) for each in self.statistic.quantities])
+            values = self.statistic.value(totals.swapaxes(2, 3)).transpose(1, 0, 3, 2)
+        if self.exact is not None:
+            values = self.exact[..., None] + (values - values[..., :1])
+        return values.swapaxes(1, 2).reshape(2, self.rows, self.query.data.weights.columns)
+
+    def unit_variances(self) -> Floats:
+        squares = np.array([self.query.full_sample_totals(each) for each in self.statistic.squares])
+        # A linearisation's unit variance does not come from its totals, which are dear.
+        totals = self.totals if self.exact is None else squares
+        return self.statistic.unit_variance(totals, squares).T.ravel()
+
+    def labels(self) -> pl.DataFrame:
+        domain, level = np.divmod(np.arange(self.rows), self.levels)
+        return pl.DataFrame(
+            {f"by_{keys.name}": labels(keys).gather(domain) for keys in self.query.keys}
+            | {"level": pl.Series(self.statistic.levels or [None], dtype=pl.String).gather(level)}
+        )
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """Its rows are those of its parts, one after another, or contrasts of those."""
+
+    # `by_VARIABLE` and `level`, as text. In a test, the rows with one number in `tested` are tested together.
+    labels: pl.DataFrame
+    parts: Sequence[Part]
+    contrasts: sparse.csr_array | None = None  # rows × the parts' rows
+
+    @classmethod
+    def of(cls, part: Part) -> Self:
+        return cls(part.labels(), [part])
+
+    @property
+    def matrix(self) -> sparse.csr_array:
+        return (
+            sparse.eye_array(self.labels.height, format="csr") if self.contrasts is None else self.contrasts
+        )
+
+    @property
+    def is_test(self) -> bool:
+        return "tested" in self.labels
+
+    def has_error(self) -> Mask:
+        each = [
+            np.broadcast_to(part.has_error, (part.levels, part.query.size)).T.ravel() for part in self.parts
+        ]
+        return np.asarray(abs(self.matrix) @ ~np.concatenate(each) == 0)
+
+    def imputed(self) -> list[str]:
+        """The variables with imputed values that it rests on."""
+        data, used = self.parts[0].query.data, {name for part in self.parts for name in part.used}
+        return [name for name in sorted(used & data.imputed) if data.filled({name}).any()]
+
+    def steps(self) -> list[ImputeStep]:
+        """The steps that gave it values."""
+        used = {name for part in self.parts for name in part.used}
+        steps = (step for part in self.parts for step in part.query.data.imputations)
+        return [step.options for step in steps if step.filled(used).any()]
+
+    def domains(self, name: str) -> list[str]:
+        """The levels of a `by` variable that have rows, in the variable's own order."""
+        found, keys = self.labels[f"by_{name}"].unique(maintain_order=True), self.parts[0].query.keys
+        if name in keys:
+            codes = self.parts[0].query.data.variables.codes(keys, name)
+            ordered = labels(keys[name].gather(np.argsort(codes))).unique(maintain_order=True)
+            found = pl.concat([ordered.filter(ordered.is_in(found.implode())), found])
+        return found.unique(maintain_order=True).to_list()
+
+    def values(self) -> Floats:
+        """2 × rows × columns: with the imputation repeated in each replicate, then held fixed."""
+        values = np.concatenate([part.values for part in self.parts], axis=1)
+        return values if self.contrasts is None else np.stack([self.contrasts @ each for each in values])
+
+
+@dataclass(frozen=True)
+class Request:
+    """What is at hand for making the estimator of one entry of `estimates`."""
+
+    options: Estimate
+    terms: Terms
+    warn: Warn
+    sources: Sequence[tuple[Estimate, Estimator]] = ()  # those that `of` names
+
+    @property
+    def place(self) -> str:
+        return self.terms.place
+
+    @cached_property
+    def where(self) -> Term:
+        if not self.options.where:
+            return ()
+        condition = parse(self.options.where)
+        holds(condition, self.terms.data.resolved.clear(), f"{self.place}.where")
+        return self.terms.conditions(condition)
+
+    def query(self, present: Term, also_by: Sequence[str] = ()) -> Query:
+        return Query(self.terms, [*self.options.by, *also_by], self.where, present)
+
+    def part(self, statistic: Statistic, query: Query | None = None) -> Part:
+        used = self.terms.data.variables.sources(name for _, name in self.options.mentions())
+        part = Part(query or self.query(statistic.present), statistic, used)
+        if part.rows > limits.ESTIMATE_ROWS:
+            raise too_many_rows(self.place)
+        return part

@@ -1,0 +1,82 @@
+"""From the entries of `estimates` to their estimators."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from surveyfill.errors import SpecError, Warn, prefixed
+from surveyfill.estimation import comparisons, statistics
+from surveyfill.estimation.calls_trend import calls_trend
+from surveyfill.estimation.completed import Completed
+from surveyfill.estimation.density import density
+from surveyfill.estimation.estimator import Estimator, Request
+from surveyfill.estimation.quantiles import quantile
+from surveyfill.estimation.regression import regression
+from surveyfill.estimation.terms import Terms
+from surveyfill.grouping import divide, sum_by
+from surveyfill.schemas.estimates import Estimate, Variance, source_faults
+
+Maker = Callable[[Any, Request], Estimator]
+
+
+def _of_totals(define: Callable[[Any, Terms], statistics.Statistic]) -> Maker:
+    return lambda options, request: Estimator.of(request.part(define(options, request.terms)))
+
+
+def _variance(options: Variance, request: Request) -> Estimator:
+    y = request.terms.centred(options.variable, "variable")[0]
+    query = request.query(y.present)
+    n = sum_by(query.members().domain, query.size, query.members().fraction)
+    return Estimator.of(request.part(statistics.variance(y, divide(n, np.maximum(n - 1, 0), np.nan)), query))
+
+
+STATISTICS: dict[str, Maker] = {
+    "total": _of_totals(statistics.total),
+    "mean": _of_totals(statistics.mean),
+    "proportion": _of_totals(statistics.proportion),
+    "ratio": _of_totals(statistics.ratio),
+    "correlation": _of_totals(statistics.correlation),
+    "function": _of_totals(statistics.function),
+    "variance": _variance,
+    "quantile": quantile,
+    "density": density,
+    "regression": regression,
+    "calls_trend": calls_trend,
+    "difference": comparisons.difference,
+    "test": comparisons.test,
+}
+
+
+def variance_methods(estimates: Sequence[Estimate]) -> list[str | None]:
+    """Each entry's `variance`. A comparison that has none takes the one that its sources share."""
+    if faults := list(source_faults(estimates)):
+        raise SpecError(*faults)
+    methods: dict[str, str | None] = {}
+    for options in estimates:
+        shared = {methods[name] for name in options.sources()}
+        methods[options.name] = options.variance or (shared.pop() if len(shared) == 1 else None)
+    return [methods[options.name] for options in estimates]
+
+
+@dataclass(frozen=True)
+class Planner:
+    """The estimators of a spec on one completed sample. Only those that others are `of` are kept."""
+
+    estimates: Sequence[Estimate]
+    data: Completed
+    warn: Warn
+    _kept: dict[int, Estimator] = field(default_factory=dict)
+
+    def estimator(self, index: int) -> Estimator:
+        if index in self._kept:
+            return self._kept[index]
+        options, names = self.estimates[index], [each.name for each in self.estimates]
+        sources = [(self.estimates[at], self.estimator(at)) for at in map(names.index, options.sources())]
+        terms = Terms(self.data, f"estimates.{index}")
+        request = Request(options, terms, prefixed(options.name, self.warn), sources)
+        estimator = STATISTICS[options.statistic](options, request)
+        if any(options.name in each.sources() for each in self.estimates):
+            self._kept[index] = estimator
+        return estimator

@@ -1,0 +1,91 @@
+"""What a reader is given, and what it gives back."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import IO
+
+import polars as pl
+
+from surveyfill.errors import DataError
+from surveyfill.schemas.data import Data
+
+
+def opener(path: Path) -> Callable[[], IO[bytes]]:
+    return lambda: path.open("rb")
+
+
+@dataclass(frozen=True)
+class File:
+    """Bytes to read, and how a message is to name them."""
+
+    open: Callable[[], IO[bytes]]
+    name: str
+    place: str
+    keys: Data  # the data file's, which for any other file only settle what it leaves open
+
+    @property
+    def is_data(self) -> bool:
+        return self.place == "data.path"
+
+    @property
+    def stated(self) -> Data:
+        return self.keys if self.is_data else Data()
+
+    def content(self, size: int = -1) -> bytes:
+        with self.open() as stream:
+            return stream.read(size)
+
+    def error(self, cause: str, remedy: str) -> DataError:
+        return DataError.at(self.place, f"{self.name} {cause}", remedy)
+
+    def damaged(self) -> DataError:
+        return self.error("is damaged or incomplete", "Copy or export it again.")
+
+    def remedy(self, key: str, example: str, otherwise: str) -> str:
+        if self.is_data:
+            return f"Set `data.{key}` ({example}), or {otherwise}."
+        return f"{otherwise[0].upper()}{otherwise[1:]}."
+
+
+@dataclass(frozen=True)
+class Guess:
+    what: str  # completes "the file was read …"; it holds no unit's value, since warnings are published
+    key: str | None = None  # of `data`, to say otherwise
+
+
+@dataclass(frozen=True)
+class Contents:
+    frame: pl.DataFrame
+    is_text: bool = False
+    # Where the file itself declares a value missing, `frame` is blank and this holds the code.
+    codes: Mapping[str, pl.Series] = field(default_factory=dict)
+    # By variable: its own label under None, and its values' labels.
+    labels: Mapping[str, Mapping[str | None, str]] = field(default_factory=dict)
+    guesses: Sequence[Guess] = ()
+
+    def renamed(self, names: Sequence[str]) -> "Contents":
+        new = dict(zip(self.frame.columns, names, strict=True))
+        return Contents(
+            pl.DataFrame([column.alias(new[column.name]) for column in self.frame]),
+            self.is_text,
+            {new[name]: codes.alias(new[name]) for name, codes in self.codes.items()},
+            {new[name]: labels for name, labels in self.labels.items()},
+            self.guesses,
+        )
+
+    def warnings(self, name: str, is_data: bool) -> list[str]:
+        parts = [g.what + (f" (`data.{g.key}`)" if g.key and is_data else "") for g in self.guesses]
+        return [f"{name} was read {'; '.join(parts)}."] if parts else []
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A text file or a sheet below its header, as it was typed. Its columns are named by position."""
+
+    text: pl.DataFrame
+    header: Sequence[str]
+    guesses: Sequence[Guess]
+    separator: str | None = None
+    # A workbook's cells that hold true numbers, in plain form. `text` is blank there.
+    numbers: pl.DataFrame | None = None

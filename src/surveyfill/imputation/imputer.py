@@ -1,0 +1,181 @@
+"""From a step's pools to its values, in one repetition of one model."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import polars as pl
+
+from surveyfill.errors import DataError, SpecError, Warn, counted, prefixed, with_and
+from surveyfill.grouping import Floats, Ints
+from surveyfill.imputation.casting import DECK_WEIGHT, Casting
+from surveyfill.imputation.fills import Draws, Fills
+from surveyfill.imputation.gaps import Gaps, Rules
+from surveyfill.imputation.gate_weights import GateWeights
+from surveyfill.imputation.methods import METHODS
+from surveyfill.imputation.pools import Pools
+from surveyfill.imputation.roles import follow_ups
+from surveyfill.replication.design import name_units
+from surveyfill.replication.weights import Weights
+from surveyfill.schemas.imputation import Bootstrap, ConditionalMean, HotDeck, ImputeStep, Modelling
+from surveyfill.schemas.sensitivity import Assumptions
+from surveyfill.seeds import stream
+
+
+@dataclass(frozen=True)
+class Imputer(Casting):
+    deduced: Mapping[str, Ints]
+    rules: Rules
+    warn: Warn
+    assumed: Assumptions = field(default_factory=dict)
+    repetition: int = 1
+
+    def gaps(self, index: int, fills: Mapping[int, Fills], pools: Pools, weights: Floats) -> Gaps:
+        step, place, deck = self.steps.options[index], self.steps.places[index], self.deck(index)
+        values, rules = self.reported.select(step.variables), self.rules.on(step.variables)
+        if self.weighs_gate(index) and (gate := self.gate_weights(index, fills, pools)):
+            weights = gate.applied(Weights.plain(weights)).full
+        if deck is not None:
+            values = pl.concat([values, deck.select(step.variables)], how="vertical_relaxed")
+            weights = np.concatenate([weights, deck[DECK_WEIGHT].to_numpy()])
+        declared = {name for name, column in self.spec.columns.items() if column.kind == "integer"}
+        whole = {name for name in step.variables if self.reported.schema[name].is_integer()}
+        if not step.draws:
+            # A mean need only be whole where rules make other whole numbers add up with it.
+            is_bound = len(rules.columns) > 1 and not isinstance(step, ConditionalMean)
+            whole &= declared.intersection(rules.columns) if is_bound else set()
+        names = [*sorted(step.variables), *["\0fallback"] * place.count("fallback")]
+        names += [f"\0repetition {self.repetition}"] * step.is_multiple
+        earlier_steps = {other: done for other, done in fills.items() if other < index}
+        return Gaps(
+            place=place,
+            names=step.variables,
+            guides=step.guides,
+            look=lambda: self._frame(index, fills),
+            values=values,
+            variables=self.steps.variables,
+            columns=self.spec.columns,
+            rules=rules,
+            pools=pools,
+            weights=weights,
+            psu=self.design.psu,
+            rng=stream(self.spec.seed, "impute", *names),
+            warn=prefixed(place, self.warn),
+            wanted=lambda: self._needs(index, earlier_steps, self._frame(index, fills)),
+            assumed={name: each for name, each in self.assumed.items() if name in step.variables},
+            whole=frozenset(whole),
+            keeps_sums=not step.draws,
+        )
+
+    def weighs_gate(self, index: int) -> bool:
+        """Whether reweighting the donors would change the gate's distribution, and nothing else."""
+        step = self.steps.options[index]
+        own = set(step.variables).difference(follow_ups(self.steps.variables, step.variables))
+        if isinstance(step, Modelling):
+            numbers = {
+                n for n in own if self.reported.schema[n].is_numeric() and self.steps.variables.is_number(n)
+            }
+            return all(step.model_of(name, name in numbers) != "pmm" for name in own)
+        return len(own) == 1 and (step.takes_odds or isinstance(step, HotDeck | Bootstrap))
+
+    def gate_weights(self, index: int, fills: Mapping[int, Fills], pools: Pools) -> GateWeights | None:
+        step, variables = self.steps.options[index], self.steps.variables
+        if (
+            not follow_ups(variables, step.variables)
+            or not len(pools.recipient)
+            or step.deck_key
+            or not step.uses_respondents
+        ):
+            return None
+        deduced = np.zeros(self.reported.height, bool)
+        for name in set(step.variables).difference(follow_ups(variables, step.variables)):
+            deduced[self.deduced.get(name, [])] = True
+        return GateWeights.of(
+            step, self._frame(index, fills), variables, pools, self.design.responded, deduced
+        )
+
+    def gaps_again(self, index: int, fills: Mapping[int, Fills], weights: Weights) -> Gaps:
+        """The problem of a step that is done. A model that came from a cold deck gets its donors back."""
+        step, pools = self.steps.options[index], fills[index].pools
+        if step.deck_key and not step.uses_respondents:
+            earlier_steps = {other: done for other, done in fills.items() if other < index}
+            pools = self.form_pools(index, earlier_steps, weights.full)[0]
+            pools = pools.within(np.isin(pools.recipient, fills[index].pools.recipient))
+        return self.gaps(index, fills, pools, weights.full)
+
+    def fill(self, index: int, fills: Mapping[int, Fills], pools: Pools, weights: Floats) -> Fills:
+        """The result's pools hold the recipients that were filled, and the donors that are in the sample."""
+        step, gaps = self.steps.options[index], self.gaps(index, fills, pools, weights)
+        if len(pools.donor) and (fewest := int(np.diff(pools.bounds).min())) < step.min_donors:
+            gaps.warn(
+                f"even the whole sample has only {counted(fewest, 'donor')} for {', '.join(step.variables)}."
+            )
+        self._require_untied(index, fills, gaps)
+        _check_assumptions(step, gaps)
+        if not self.weighs_gate(index) and self.gate_weights(index, fills, pools):
+            gaps.warn(
+                "whether a unit reported a follow-up tells of its blank gate question, and this step does "
+                "not allow for that, so the gate may be biased. Give the gate a step of its own by "
+                "`hot_deck`, `fefi`, `abb` or `logistic`."
+            )
+        draws = METHODS[step.method].fill(step, gaps) if len(pools.recipient) else Draws()
+        served = step.fractional | np.isin(pools.recipient, draws.unit, kind="table")
+        done = Fills(step.variables, pools.within(served, gaps.units), draws)
+        if not step.fallback:
+            self._require_no_gap(index, {**fills, index: done})
+        return done
+
+    def _require_no_gap(self, index: int, fills: Mapping[int, Fills]) -> None:
+        step, place = self.steps.options[index], self.steps.places[index]
+        frame = self.steps.seen_by(index, self.reported, fills)
+        wanted = self._needs(index, fills, frame)
+        if (left := np.any(list(wanted.values()), axis=0)).any():
+            blank = [name for name in step.guides if frame[name].filter(left).has_nulls()]
+            why = f"a blank in {' or '.join(blank)}" if blank else METHODS[step.method].shortfall
+            raise DataError.at(
+                place,
+                f"`{step.method}` cannot fill {with_and([n for n in wanted if wanted[n].any()])} for "
+                f"{name_units(self.ids, left)}, because of {why}",
+                f"{'Impute that first, or give' if blank else 'Give'} the step a `fallback` method.",
+            )
+
+    def _require_untied(self, index: int, fills: Mapping[int, Fills], gaps: Gaps) -> None:
+        """Values of separate steps combine freely if either step is fractional, which no rule could bind."""
+        step, units = self.steps.options[index], gaps.pools.recipient
+        for other in sorted(self.steps.prerequisites(index)) if gaps.is_ruled else ():
+            first = self.steps.options[other]
+            if not (step.fractional or first.fractional or first.is_multiple > step.is_multiple):
+                continue
+            both = np.intersect1d(units, fills[other].pools.recipient)
+            lacking = {
+                name: self.reported[name].gather(both).is_null().to_numpy() for name in first.variables
+            }
+            tied = gaps.rules.tied(gaps.records(both, gaps.values[both]), gaps.lacking(both), lacking)
+            if tied.any():
+                raise SpecError.at(
+                    gaps.place,
+                    f"`fix` rules tie {with_and(step.variables)} to {with_and(first.variables)}, which "
+                    f"{name_units(self.ids, both[tied])} also lack, and the steps' several values "
+                    "would combine freely",
+                    "Fill them all in one fractional step; or put single methods first, and multiple "
+                    "ones after them.",
+                )
+
+
+def _check_assumptions(step: ImputeStep, gaps: Gaps) -> None:
+    for name, assumption in gaps.assumed.items():
+        if not assumption.odds and not gaps.is_number(name):
+            raise SpecError.at(
+                "sensitivity", f"{name} is no number, so it has no `scale` or `shift`", "Use `odds`."
+            )
+        if assumption.odds and gaps.is_number(name) and gaps.values[name].drop_nulls().n_unique() > 2:
+            raise SpecError.at(
+                "sensitivity",
+                f"{name} is a number, so it has no `odds`",
+                "Use `scale` or `shift`, or declare it a category.",
+            )
+        if step.fractional and gaps.is_ruled:
+            cause = (
+                f"{name} is filled fractionally under `fix` rules, which a sensitivity model cannot restore"
+            )
+            raise SpecError.at("sensitivity", cause, "Impute it with a single or a multiple method.")

@@ -1,0 +1,26 @@
+"""`design.status`: the outcome of the fieldwork for each unit."""
+
+import numpy as np
+import polars as pl
+
+from surveyfill.errors import DataError, counted, listed
+from surveyfill.grouping import Mask, encode
+from surveyfill.levels import label, labels, match_levels
+from surveyfill.schemas.design import Status
+
+_OUTCOMES = ("respondent", "nonrespondent", "ineligible", "unknown")
+
+
+def read_outcomes(status: Status, column: pl.Series) -> dict[str, Mask]:
+    """The units that have each outcome, from a column without blanks."""
+    code, levels = encode(column)
+    spelled = labels(levels).to_list()
+    outcome_of = {label(given): name for name in _OUTCOMES for given in getattr(status, name)}
+    matched = match_levels(spelled, outcome_of)
+    counts = zip(spelled, np.bincount(code).tolist(), strict=True)
+    if absent := [f"{level} ({counted(count, 'unit')})" for level, count in counts if level not in matched]:
+        cause = f"{column.name} has codes that are given no outcome: {listed(absent, most=10)}"
+        remedy = "List each under `respondent`, `nonrespondent`, `ineligible` or `unknown`."
+        raise DataError.at("design.status", cause, remedy)
+    outcome = np.array([outcome_of[matched[level]] for level in spelled])
+    return {name: (outcome == name)[code] for name in _OUTCOMES}

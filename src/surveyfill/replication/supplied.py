@@ -1,0 +1,85 @@
+"""Replicate weights that come with the file."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import polars as pl
+
+from surveyfill.errors import DataError, Fault, listed
+from surveyfill.grouping import Floats, Ints, divide
+from surveyfill.replication.deferred import Deferred, Reader
+from surveyfill.replication.design import name_units
+from surveyfill.replication.replicates import Drawn, Replicates
+from surveyfill.schemas.replicates import Supplied
+
+_PLACE = "replicates.columns"
+# From the number of replicates, and Fay's rho.
+_COEFFICIENTS: dict[str, Callable[[int, float], float]] = {
+    "brr": lambda count, _: 1 / count,
+    "fay": lambda count, rho: 1 / (count * (1 - rho) ** 2),
+    "jk1": lambda count, _: (count - 1) / count,
+    "jk2": lambda *_: 1.0,
+    "sdr": lambda count, _: 4 / count,
+    "bootstrap": lambda count, _: 1 / count,
+}
+# Weights whose mean sum is further than this many times from the full sample's are on another scale.
+_OTHER_SCALE, _DOUBTFUL_SCALE = 5, 1.25
+
+
+def supplied(options: Supplied, drawn: Drawn) -> Replicates:
+    """Each column holds whole weights, which are used as they are."""
+    design, computed = drawn.design, drawn.variables.definitions.keys() - drawn.variables.scoped
+    given = pl.DataFrame([drawn.frame[n] for n in options.among(drawn.frame.columns) if n not in computed])
+    if faults := list(_unusable_values(given, drawn)):
+        raise DataError(*faults[:5])
+    _check_scale(given, drawn)
+    count = given.width
+    if options.type:
+        coefficients = np.full(count, _COEFFICIENTS[options.type](count, options.rho or 0))
+    else:
+        coefficients = np.array(np.broadcast_to(np.array(options.coefficients, float), count))
+
+    def reader(numbers: Ints) -> Reader:
+        chosen = [given.to_series(max(number - 1, 0)) for number in numbers.tolist()]
+
+        def read(rows: Ints) -> Floats:
+            index = pl.Series(rows, dtype=pl.UInt32)
+            weights = np.column_stack([column.gather(index).to_numpy() for column in chosen])
+            factors = divide(weights, design.weight[rows, None], 1)
+            factors[:, numbers == 0] = 1
+            return factors
+
+        return read
+
+    units = len(design.weight)
+    factors = Deferred(units, np.arange(1 + count), reader)
+    df, knows_psus = options.df or count - 1, drawn.options.psu is not None
+    return Replicates(np.arange(units), factors, coefficients, design.stratum, design.psu, df, knows_psus)
+
+
+def _unusable_values(given: pl.DataFrame, drawn: Drawn) -> Iterator[Fault]:
+    weightless = np.flatnonzero(drawn.design.weight == 0)
+    for column in given:
+        if not column.dtype.is_numeric():
+            remedy = "Write numbers as 1234.5, or narrow the pattern if this is no replicate weight."
+            yield Fault(_PLACE, f"{column.name} is not a number", remedy)
+        elif column.has_nulls():
+            cause = f"{column.name} is blank for {name_units(drawn.ids, column.is_null().to_numpy())}"
+            yield Fault(_PLACE, cause, "Write 0 for a unit that a replicate leaves out.")
+        elif len(units := weightless[column.gather(weightless).to_numpy() != 0]):
+            cause = (
+                f"{column.name} is not 0 for {name_units(drawn.ids, units)} with a full-sample weight of 0"
+            )
+            yield Fault(_PLACE, cause, "Check that these are the replicates of `design.weight`.")
+
+
+def _check_scale(given: pl.DataFrame, drawn: Drawn) -> None:
+    total = drawn.design.weight.sum()
+    mean = np.mean([column.to_numpy().sum(dtype=np.float64) for column in given])
+    names = listed(given.columns, 3)
+    cause = f"{names} add to {mean:,.6g} on average, and {drawn.options.weight} to {total:,.6g}"
+    remedy = "They must be whole weights, not factors, and the replicates of `design.weight`."
+    if not total / _OTHER_SCALE < mean < total * _OTHER_SCALE:
+        raise DataError.at(_PLACE, cause, remedy)
+    if not total / _DOUBTFUL_SCALE < mean < total * _DOUBTFUL_SCALE:
+        drawn.warn(f"{_PLACE}: {cause}. {remedy}")

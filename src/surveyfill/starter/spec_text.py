@@ -1,0 +1,171 @@
+"""The starter spec, with a comment on each guess."""
+
+import json
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import polars as pl
+
+from surveyfill.editing.decoding import decode
+from surveyfill.errors import counted, listed
+from surveyfill.files.contents import Contents
+from surveyfill.labelling import Labels
+from surveyfill.levels import label
+from surveyfill.schemas.variables import Column
+from surveyfill.starter.items import MOST_GAPS, Item, Items, guess_items
+from surveyfill.starter.missing_codes import guess_codes
+from surveyfill.starter.roles import Roles, guess_roles
+
+_BARE = re.compile(r"(?!(?i:true|false|null)$)[A-Za-z_/][\w./-]*|0|-?[1-9][0-9]{0,14}", re.ASCII)
+
+
+def starter_spec(name: str, data: Mapping[str, Any], found: Contents) -> tuple[str, list[str]]:
+    """The text, and what its reader must not overlook. `data` holds the keys that the file was read with."""
+    labels = Labels(
+        {key: own[None] for key, own in found.labels.items() if None in own},
+        {key: {v: text for v, text in own.items() if v is not None} for key, own in found.labels.items()},
+    )
+    sample = pl.DataFrame([decode(column, Column(), found.is_text).values for column in found.frame])
+    roles = guess_roles(sample, labels.variables)
+    guessed = {
+        c.name: guess_codes(c, labels.values.get(c.name, {})) for c in sample if c.name not in roles.columns
+    }
+    codes = {key: own for key, own in guessed.items() if own}
+    sample = sample.with_columns(
+        decode(found.frame[key], Column(missing=own), found.is_text).values for key, own in codes.items()
+    )
+    items = guess_items(sample, roles.columns, [key for key, own in labels.values.items() if own])
+    classes = _class_names(items, sample.columns)
+    sections = [
+        [
+            f"# A first spec, for {counted(sample.height, 'row')} and {counted(sample.width, 'column')}.",
+            '# Hold each line marked "guess" against the survey\'s documentation.',
+            f"name: {_yaml(name)}",
+        ],
+        _data(data, roles, found),
+        _design(roles),
+        _replicates(roles),
+        _columns(codes, labels),
+        _derive(classes, items),
+        _impute(items.items, classes),
+        _estimates(items.items, labels),
+    ]
+    blocks = ("\n".join(section) for section in sections)
+    return "\n\n".join(filter(None, blocks)) + "\n", list(_cautions(roles))
+
+
+def _yaml(value: Any) -> str:
+    """Bare where that is safe, and else as JSON, which YAML reads."""
+    if isinstance(value, list):
+        return f"[{', '.join(map(_yaml, value))}]"
+    if isinstance(value, str) and _BARE.fullmatch(value):
+        return value
+    text = json.dumps(value, ensure_ascii=False)
+    return text if text.isprintable() else json.dumps(value)
+
+
+def _noted(line: str, comment: str | None) -> str:
+    """A name or a label with a line end in it must not get out of its comment."""
+    plain = "".join(letter if letter.isprintable() else " " for letter in comment or "")
+    return f"{line:<30}  # {plain}" if plain else line
+
+
+def _choice(key: str, candidates: Sequence[str], why: str, otherwise: str) -> str:
+    if not candidates:
+        return _noted(f"  # {key}: COLUMN", f"none was found, so {otherwise}")
+    others = f"; {listed(candidates[1:])} would fit too" if candidates[1:] else ""
+    return _noted(f"  {key}: {_yaml(candidates[0])}", f"guess: {why}{others}")
+
+
+def _data(keys: Mapping[str, Any], roles: Roles, found: Contents) -> Iterator[str]:
+    yield "data:"
+    yield from (f"  {key}: {_yaml(value)}" for key, value in keys.items())
+    if "id" not in keys:
+        yield _choice("id", roles.ids, "by its name, and it is unique", "units go by their row number")
+    for guess in found.guesses:
+        yield "  " + _noted("", f"guess: it is read {guess.what}").lstrip()
+
+
+def _design(roles: Roles) -> Iterator[str]:
+    yield "design:"
+    yield _choice("weight", roles.weights, "by its name, and it has no gaps", "every unit counts once")
+    yield _choice("strata", roles.strata, "by its name", "the sample is one stratum")
+    yield _choice("psu", roles.psus, "by its name", "units are taken to be drawn one by one")
+    if roles.has_lonely_psu:
+        yield _noted(
+            "  lonely_psu: collapse", "guess: a stratum has one PSU; `certainty` if it was taken for sure"
+        )
+
+
+def _replicates(roles: Roles) -> Iterator[str]:
+    if roles.replicate_pattern:
+        span = f"{roles.replicates[0]} to {roles.replicates[-1]}"
+        yield f"# guess: {span} are {len(roles.replicates)} replicate weights, of a type that is not given."
+        yield "# To use them, fill in their type, uncomment these lines, and remove any strata and psu above."
+        yield "# replicates:"
+        yield "#   method: supplied"
+        yield f"#   columns: {_yaml(roles.replicate_pattern)}"
+        yield _noted("#   type: TYPE", "brr, fay (with rho), jk1, jk2, sdr or bootstrap")
+
+
+def _cautions(roles: Roles) -> Iterator[str]:
+    if not roles.weights:
+        yield "No weight was found, so the estimates are unweighted until you set `design.weight`."
+    if roles.replicates:
+        yield "The file has replicate weights. Standard errors ignore them until you set `replicates.type`."
+    elif not roles.psus:
+        yield "No PSU was found. Without `design.psu`, a clustered sample's standard errors are too small."
+
+
+def _columns(codes: Mapping[str, list[str]], labels: Labels) -> Iterator[str]:
+    if codes:
+        yield "columns:"
+    for name, own in codes.items():
+        about = f", in {labels.variables[name]}" if name in labels.variables else ""
+        yield _noted(f"  {_yaml(name)}: {{missing: {_yaml(own)}}}", f"guess: codes for a gap{about}")
+
+
+def _is_imputed(item: Item) -> bool:
+    return 0 < item.gaps <= MOST_GAPS and not item.skipped_by
+
+
+def _class_names(items: Items, columns: Sequence[str]) -> dict[str, str]:
+    names = {}
+    for cell in (cell for item in items.items if item.gaps for cell in item.cells if cell in items.breaks):
+        names[cell] = f"{cell}_class"
+        while names[cell] in columns:
+            names[cell] += "_"
+    return names
+
+
+def _derive(classes: Mapping[str, str], items: Items) -> Iterator[str]:
+    if classes:
+        yield "derive:"
+    for source, name in classes.items():
+        breaks = ", ".join(map(label, items.breaks[source]))
+        yield _noted(f"  {_yaml(name)}: {{cut: {_yaml(source)}, breaks: [{breaks}]}}", "guess: its quartiles")
+
+
+def _impute(items: Sequence[Item], classes: Mapping[str, str]) -> Iterator[str]:
+    if gapped := [item for item in items if item.gaps]:
+        yield "# guess: up to ten items with gaps, each within the cells that best predict it."
+        yield "impute:"
+    for item in sorted(gapped, key=_is_imputed, reverse=True):
+        cells = _yaml([classes.get(cell, cell) for cell in item.cells])
+        step = f"- {{variables: {_yaml(item.name)}, method: hot_deck, cells: {cells}}}"
+        why = f"{item.gaps:.1%} blank" if item.gaps >= 0.001 else "under 0.1% blank"
+        if item.skipped_by:
+            why += f", and always for some values of {item.skipped_by}: give it an `applies_when` first"
+        elif not _is_imputed(item):
+            why += ", which is too much to impute unseen"
+        yield _noted(f"  {step}" if _is_imputed(item) else f"  # {step}", why)
+
+
+def _estimates(items: Sequence[Item], labels: Labels) -> Iterator[str]:
+    yield "estimates:"
+    for item in sorted(items, key=_is_imputed, reverse=True):
+        statistic = "proportion" if item.is_category else "mean"
+        line = f"  - {{statistic: {statistic}, variable: {_yaml(item.name)}}}"
+        yield _noted(line, labels.variables.get(item.name))
+    yield _noted("  - {name: population, statistic: total}", "the sum of the weights")

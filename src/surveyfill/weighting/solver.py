@@ -1,0 +1,138 @@
+"""Newton's method for calibration, on cell sums, for many replicates at once (Deville and Särndal)."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from surveyfill.grouping import Floats, Ints, blocks, divide, members, starts
+from surveyfill.replication.formula import Curve
+
+# A margin counts as met within this share of its target.
+TOLERANCE = 1e-9
+# The solver goes on to rounding error, so that a controlled total has no variance left.
+_PRECISION = 1e-14
+_ITERATIONS = 100
+_HALVINGS = 40
+# Margins share their grand total, so the Hessian is singular without this.
+_RIDGE = 1e-11
+# The slope of a factor at its bound. With none, a margin whose factors all overshot could not come back.
+_HELD = 1e-7
+
+# The derivative of each link, from its value.
+_SLOPES: dict[str, Callable[[Floats, Curve], Floats]] = {
+    "exp": lambda factor, _: factor,
+    "linear": lambda factor, _: np.ones_like(factor),
+    "logit": lambda factor, c: np.maximum((factor - c.low) * (c.high - factor) / (c.high - c.low), 1e-12),
+}
+
+
+@dataclass(frozen=True)
+class Block:
+    """Some columns of weights, and what they must add to."""
+
+    sums: Floats  # cells × columns
+    own: Floats  # the same without the replicate design's factor; any one row, unless weights are bounded
+    targets: Floats  # margins × columns
+    sizes: Floats  # margins × columns: what a gap is measured against
+
+    def part(self, columns: Ints) -> "Block":
+        if len(columns) == self.sums.shape[1]:
+            return self
+        return Block(*(array.take(columns, axis=1) for array in vars(self).values()))
+
+    def worst(self, gaps: Floats) -> Floats:
+        return np.asarray(np.abs(divide(gaps, self.sizes)).max(axis=0))
+
+
+@dataclass(frozen=True)
+class Solver:
+    """Finds λ for which Σ sum × curve(z'λ) × x meets the targets."""
+
+    controls: sparse.csr_array  # x, as cells × margins
+    terms: sparse.csr_array  # z, which is x unless units share a factor
+    curve: Curve
+
+    def solve(self, block: Block, start: Floats) -> tuple[Floats, Floats]:
+        """The best λ that was found, and its gaps: both margins × columns. The caller judges the gaps."""
+        active = np.arange(block.sums.shape[1])
+        now = np.repeat(start[:, None], len(active), axis=1)
+        gaps, slopes = self._at(now, block)
+        best, best_gaps, least = now.copy(), gaps.copy(), block.worst(gaps)
+        going = least > _PRECISION
+        for _ in range(_ITERATIONS):
+            if not going.any():
+                break
+            if not going.all():
+                block, active = block.part(np.flatnonzero(going)), active[going]
+                now, gaps, slopes = now[:, going], gaps[:, going], slopes[:, going]
+            now, gaps, slopes = self._step(now, self._direction(slopes, gaps), block, least[active])
+            worst = block.worst(gaps)
+            going = (worst > _PRECISION) & ((worst > TOLERANCE / 10) | (worst < least[active] / 2))
+            better = worst < least[active]
+            improved = active[better]
+            best[:, improved], best_gaps[:, improved] = now[:, better], gaps[:, better]
+            least[improved] = worst[better]
+        return best, best_gaps
+
+    def _at(self, parameters: Floats, block: Block) -> tuple[Floats, Floats]:
+        """The gaps, and each cell's sum times the slope of its factor."""
+        free = self.curve.free(self.terms @ parameters)
+        factors = self.curve.bounded(free, block.own)
+        slopes = _SLOPES[self.curve.link](free, self.curve)
+        if factors is not free:
+            slopes = np.where(factors == free, slopes, _HELD)
+        return block.targets - self.controls.T @ (block.sums * factors), block.sums * slopes
+
+    def _direction(self, slopes: Floats, gaps: Floats) -> Floats:
+        count = len(gaps)
+        flat = sum(products @ slopes[cells] for cells, products in self._products)
+        hessian = np.asarray(flat).T.reshape(-1, count, count)
+        scale = divide(np.ones(1), np.sqrt(np.abs(np.diagonal(hessian, axis1=1, axis2=2))))
+        scaled = hessian * scale[:, :, None] * scale[:, None, :] + _RIDGE * np.eye(count)
+        right = (gaps.T * scale)[:, :, None]
+        try:
+            solution = np.linalg.solve(scaled, right)
+        except np.linalg.LinAlgError:
+            # Shared factors make the matrix unsymmetric, and the ridge can then be lost in rounding.
+            solution = np.linalg.pinv(scaled) @ right
+        return np.asarray(solution[:, :, 0] * scale).T
+
+    def _step(self, now: Floats, direction: Floats, block: Block, least: Floats) -> tuple[Floats, ...]:
+        """Halve the step until it stops short of the dual objective's low point, or halves the least gap."""
+        # Roughly, no linear predictor may more than double. That keeps λ finite if there is no solution.
+        reach = 3 + (self._largest * np.abs(now)).max(axis=0)
+        size = np.abs(self.terms @ direction).max(axis=0)
+        step = direction * np.minimum(divide(reach, size, 1), 1)
+        gaps, slopes = self._at(now + step, block)
+        for _ in range(_HALVINGS):
+            closer = block.worst(gaps) <= np.maximum(least / 2, TOLERANCE / 10)
+            if not len(over := np.flatnonzero(~closer & ~((gaps * step).sum(axis=0) >= 0))):
+                break
+            step[:, over] /= 2
+            gaps[:, over], slopes[:, over] = self._at((now + step)[:, over], block.part(over))
+        return now + step, gaps, slopes
+
+    @cached_property
+    def _largest(self) -> Floats:
+        return np.asarray(abs(self.terms).max(axis=0).toarray()).reshape(-1, 1)
+
+    @cached_property
+    def _products(self) -> list[tuple[slice, sparse.csc_array]]:
+        return list(_products(self.controls, self.terms))
+
+
+def _products(
+    controls: sparse.csr_array, terms: sparse.csr_array
+) -> Iterator[tuple[slice, sparse.csc_array]]:
+    """Each cell's x z', flattened, for one run of cells after another: margins² × cells."""
+    count = controls.shape[1]
+    sizes = np.diff(controls.indptr).astype(np.intp) * np.diff(terms.indptr)
+    for cells in blocks(sizes):
+        x, z = controls[cells], terms[cells]
+        first, second = members(z.indptr.astype(np.intp), np.repeat(np.arange(x.shape[0]), np.diff(x.indptr)))
+        position = x.indices[first].astype(np.int32) * count + z.indices[second].astype(np.int32)
+        entries = (x.data[first] * z.data[second], position, starts(sizes[cells]).astype(np.int32))
+        yield cells, sparse.csc_array(entries, shape=(count**2, x.shape[0]))

@@ -1,0 +1,112 @@
+"""One set of margins under a block of weight columns: what they ask, and whether it was met."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+from scipy import sparse
+
+from surveyfill.errors import DataError, listed
+from surveyfill.grouping import Floats, Ints, divide
+from surveyfill.replication.formula import Formula
+from surveyfill.replication.weights import Weights
+from surveyfill.weighting.adjustment import Adjustment, Controlled, Sample, column_name
+from surveyfill.weighting.linearisation import Linearisation, Regression
+from surveyfill.weighting.margins import Margins
+from surveyfill.weighting.solver import TOLERANCE, Block
+
+# A number's total is measured against at least this share of its total without signs, since it may be 0.
+_CANCELLING = 1e-4
+_GENTLER = " A `replicates.method` that keeps more PSUs, such as `jackknife` or `fay`, may also do."
+
+
+@dataclass(frozen=True)
+class Targets:
+    margins: Margins
+    place: str
+    sample: Sample
+    full: Floats  # the weights before the step
+
+    @cached_property
+    def units(self) -> Ints:
+        return np.flatnonzero(self.margins.live)
+
+    def block(self, weights: Weights, columns: Ints) -> Block:
+        margins, units = self.margins, self.units
+        sums = weights.totals(margins.cell[units], margins.controls.shape[0], units)
+        targets = np.repeat(margins.targets[:, None], len(columns), axis=1)
+        if margins.shares_of is not None:
+            others = np.flatnonzero(margins.shares_of & ~margins.live & (self.full > 0))
+            targets *= sums.sum(axis=0) + weights.totals(np.zeros_like(others), 1, others)
+        unsigned = np.asarray(self._unsigned.T @ sums)
+        self._require_respondents(unsigned, targets, columns)
+        sizes = np.maximum(np.abs(targets), _CANCELLING * unsigned * ~margins.is_level[:, None])
+        return Block(sums, sums[:1], targets, sizes)
+
+    @cached_property
+    def overall(self) -> float:
+        """The mean factor that the full sample needs."""
+        population = self.controlled.targets[self.margins.in_first].sum()
+        return float(population / self.full[self.units].sum()) or 1.0
+
+    @cached_property
+    def controlled(self) -> Controlled:
+        margins = self.margins
+        scale = 1 if margins.shares_of is None else self.full[margins.shares_of].sum()
+        return Controlled(margins.names, margins.cell, margins.controls, margins.targets * scale)
+
+    def require_met(self, block: Block, gaps: Floats, columns: Ints, remedy: str) -> None:
+        relative = np.abs(divide(gaps, block.sizes))
+        if not len(failed := np.flatnonzero(~(relative <= TOLERANCE).all(axis=0))):
+            return
+        at, column = failed[0], columns[failed[0]]
+        targets, reached = block.targets[:, at], block.targets[:, at] - gaps[:, at]
+        largest = "; ".join(
+            f"{self.margins.names[margin]} reaches {reached[margin]:,.10g} of {targets[margin]:,.10g}"
+            for margin in np.argsort(-relative[:, at], kind="stable")[:4]
+            if not relative[margin, at] <= TOLERANCE
+        )
+        cause = f"the margins cannot all be met in {column_name(column)}. The largest gaps: {largest}"
+        raise DataError.at(self.place, cause, remedy + (_GENTLER if column else ""))
+
+    def adjustment(self, formula: Formula, base: Floats) -> Adjustment:
+        population, before = self.controlled.targets[self.margins.in_first].sum(), self.full.sum()
+        are_counts = population and self.margins.shares_of is None
+        if are_counts and not 0.5 < population / before < 2 and np.ptp(base[self.units]) > 0:
+            self.sample.warn(
+                f"{self.place}: the margins add to {population:,.0f} and the weights before this step to "
+                f"{before:,.0f}. Totals are on the scale of the margins."
+            )
+        keeps = self.margins.live | (self.sample.responded & (self.full == 0))
+        return Adjustment(formula, keeps, partial(self._linearised, formula), controlled=self.controlled)
+
+    @cached_property
+    def _unsigned(self) -> sparse.csr_array:
+        return self.margins.controls if self.margins.is_level.all() else abs(self.margins.controls)
+
+    def _require_respondents(self, unsigned: Floats, targets: Floats, columns: Ints) -> None:
+        empty = (unsigned == 0) & (targets != 0)
+        if len(failed := np.flatnonzero(empty.any(axis=0))):
+            names = listed([self.margins.names[margin] for margin in np.flatnonzero(empty[:, failed[0]])])
+            remedy = (
+                "A level needs respondents in two PSUs. Join it to another, in the margins and with `derive`."
+            )
+            cause = f"{column_name(columns[failed[0]])} has no respondent with a weight for {names}"
+            raise DataError.at(self.place, cause, remedy + (_GENTLER if columns[failed[0]] else ""))
+
+    def _linearised(self, formula: Formula, after: Floats) -> Linearisation:
+        """Residuals from the margins. For the sampling variance they are fitted as in R's `calibrate`."""
+        margins, before = self.margins, self.full * (after != 0)
+        regression = partial(Regression, margins.cell, margins.controls, instruments=formula.terms)
+        sampled = regression(before, divide(before, after))
+
+        def influence_before(influence: Floats) -> Floats:
+            slopes = sampled.slopes(influence)
+            residuals = influence - after[:, None] * sampled.fitted(slopes)
+            if margins.shares_of is None:
+                return residuals
+            return residuals + np.outer(self.full * margins.shares_of, margins.targets @ slopes)
+
+        # A limit holds a weight against earlier steps and not against the design, so no one influence does.
+        passing = None if formula.curve.bounds_weight else influence_before
+        return Linearisation(regression(after, np.ones(len(after))).taking(after), passing)

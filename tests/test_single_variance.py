@@ -1,0 +1,78 @@
+"""Each method's mean variance estimate against the variance between 2,000 samples, which is known to 3.2%."""
+
+import numpy as np
+import polars as pl
+import pytest
+from samples import hidden, stacked, variance_ratios
+from support import in_memory, mean
+
+CAP = {"edits": [{"name": "cap", "rule": "y <= cap"}]}
+BALANCE = {"edits": [{"name": "balance", "rule": "y + z = t"}], "columns": {"y": {"min": 0}, "z": {"min": 0}}}
+
+
+def plan(*steps, **more):
+    return {"impute": [{"variables": "y", "cells": "sample", **step} for step in steps], **more}
+
+
+PLANS = {
+    "sequential": plan({"method": "sequential", "order_by": "x"}),
+    "sequential, in rotation": plan({"method": "sequential", "keep": 3}),
+    "sequential, averaged": plan({"method": "sequential", "order_by": "x", "average": 3}),
+    "weighted_sequential": plan({"method": "weighted_sequential", "order_by": "x"}),
+    "nearest": plan({"method": "nearest", "on": "x"}),
+    "pmm": plan({"method": "pmm", "predictors": "x"}),
+    "mean": plan({"method": "mean"}),
+    "ratio": plan({"method": "ratio", "auxiliary": "x"}),
+    "regression": plan({"method": "regression", "predictors": "x"}),
+    "regression with residuals": plan({"method": "regression", "predictors": "x", "residuals": True}),
+    "carry_forward": plan({"method": "carry_forward", "source": "before", "trend": True}, data={"id": "id"}),
+    "joint fefi": plan({"variables": ["y", "z"], "method": "fefi"}),
+    "hot_deck under a rule": plan({"method": "hot_deck"}, **CAP),
+    "fractional under a rule": plan({"method": "fractional"}, **CAP),
+    "hot_deck, pro-rated": plan({"variables": ["y", "z"], "method": "hot_deck"}, **BALANCE),
+    "ratio on a hot-decked auxiliary": plan(
+        {"variables": "z", "method": "hot_deck"}, {"method": "ratio", "auxiliary": "z"}
+    ),
+}
+
+
+def data(samples, size, psus, capped):
+    frame, rng = stacked(samples, size, seed=1, psus=psus)
+    y = frame["y"].to_numpy().clip(0)
+    # Under a rule, a recipient is like the donors that pass it.
+    cap = np.where(frame["gap"] & capped, rng.uniform(15, 35, len(y)), 1000)
+    while (over := y > cap).any():
+        y[over] = rng.choice(y[~frame["gap"].to_numpy()], over.sum())
+    z, other = (y / 2 + rng.normal(3, 2, len(y))).clip(0), frame["gap"] ^ pl.Series(rng.random(len(y)) < 0.25)
+    return frame.with_columns(y=y, z=z, t=y + z, cap=cap, other=other)
+
+
+@pytest.mark.parametrize("name", PLANS)
+def test_the_variance_is_within_a_tenth(name):
+    frame = data(2000, 120, 30, "under a rule" in name)
+    estimates = [mean("y", name="all", by="sample"), mean("y", name="domain", by="sample", where="half")]
+    spec = PLANS[name] | {"design": {"weight": "w", "psu": "psu"}, "estimates": estimates}
+    gaps = frame.with_columns(hidden("y"), hidden("z", "other"))
+    ratios = variance_ratios(in_memory(spec, gaps, sources=frame.select("id", y="x")))
+    print(name, ratios.rows())
+    assert ratios["honest"].is_between(0.9, 1.1).all()
+    assert ratios["naive"][0] < ratios["honest"][0]
+
+
+@pytest.mark.parametrize(
+    "name", ["nearest", "weighted_sequential", "ratio", "joint fefi", "fractional under a rule"]
+)
+def test_a_census(name):
+    """All the error is then from the gaps.
+
+    It is known to 6% from 500 samples, and the bounds are 2.5 times that.
+    """
+    frame = data(500, 80, 80, "under a rule" in name)
+    estimates = [mean("y", name="all", by="sample")]
+    spec = PLANS[name] | {"design": {"weight": "w", "psu": "psu", "fpc": "rate"}, "estimates": estimates}
+    gaps = frame.with_columns(hidden("y"), hidden("z", "other"), rate=1)
+    found = pl.concat(in_memory(spec, part) for part in gaps.iter_slices(80 * 100))
+    true = frame.group_by("sample", maintain_order=True).agg(pl.col("y").dot("w") / pl.col("w").sum())["y"]
+    ratio = (found["se"] ** 2).mean() / np.var((found["estimate"] - true).to_numpy())
+    print(name, ratio)
+    assert 0.84 < ratio < 1.16
