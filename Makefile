@@ -2,14 +2,15 @@ PYTHON ?= python3
 # pip compiles bytecode as it installs. Without it, Prefect's server starts slowly every time.
 INSTALL = -m pip install --quiet --compile --constraint constraints.txt
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint docs validate bench
 
 demo: .venv-demo/installed
 	.venv-demo/bin/surveyfill demo
 
-# The tests run side by side, so more threads would only compete.
+# The tests run side by side, so more threads would only compete. Many start the command, which
+# is quicker from bytecode.
 test: .venv/installed
-	POLARS_MAX_THREADS=1 .venv/bin/pytest -n auto --dist worksteal
+	POLARS_MAX_THREADS=1 OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= .venv/bin/pytest -n auto --dist worksteal
 
 # mypy and import-linter cannot see through the package mapping, so they check an installed copy.
 lint: .venv/installed
@@ -17,8 +18,25 @@ lint: .venv/installed
 	.venv/bin/ruff format --check .
 	.venv/bin/python .ci/check_installed.py
 
-bench: .venv-demo/installed
+docs: .venv-demo/installed
+	.venv-demo/bin/python -m docs.reference
+
+validate: .venv-demo/installed
+	.venv-demo/bin/python -m validation
+
+bench: .venv-demo/installed .venv-svy/installed .venv-banff/installed
+	.venv-demo/bin/python benchmarks/weighting.py .venv-svy/bin/python
 	.venv-demo/bin/python benchmarks/chain.py
+	.venv-demo/bin/python benchmarks/orchestration.py
+	.venv-demo/bin/python benchmarks/chained.py
+	.venv-demo/bin/python benchmarks/localisation.py .venv-banff/bin/python
+	.venv-demo/bin/python benchmarks/imputation.py
+
+# Each peer has an environment of its own, with the versions that it asks for.
+.venv-svy/installed .venv-banff/installed: .venv-%/installed: benchmarks/peers.txt
+	$(PYTHON) -m venv .venv-$*
+	.venv-$*/bin/python -m pip install --quiet --compile --constraint $< $*
+	touch $@
 
 .venv-demo/installed: pyproject.toml constraints.txt
 	@echo "Installing surveyfill in .venv-demo, which takes a few minutes the first time"

@@ -1,5 +1,4 @@
 # The whole chain, as peer.R does it: a hot deck for five items, classes, raking and 200 domain means.
-# chain.py copies it beside the files that make_workload.py writes.
 name: bench-chain
 seed: 1
 data: {path: sample.parquet, id: id}
@@ -19,4 +18,4 @@ estimates:
   - {name: hours, statistic: mean, variable: hours, by: [region]}
   - {name: rent, statistic: mean, variable: rent, by: [region]}
   - {name: insured, statistic: mean, variable: insured, by: [region]}
-outputs: {microdata: false}
+outputs: {microdata: false, report: false}

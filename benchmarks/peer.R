@@ -1,5 +1,4 @@
-# The workload in R, with VIM and survey: Rscript peer.R FOLDER [complete]
-# "complete" skips imputation and estimates from the reported values.
+# The workload in R, with VIM and survey: Rscript peer.R FOLDER
 # Standard errors here treat imputed values as reported.
 suppressMessages({library(data.table); library(survey)})
 args <- commandArgs(TRUE)
@@ -15,10 +14,8 @@ respondents <- sample[responded, ]
 lap("read")
 
 items <- c("income", "hours", "rent", "tenure", "insured")
-if (is.na(args[2])) {
-  respondents <- VIM::hotdeck(respondents, variable = items, domain_var = c("age", "sex", "race"))
-  lap("impute")
-}
+respondents <- VIM::hotdeck(respondents, variable = items, domain_var = c("age", "sex", "race"))
+lap("impute")
 
 design <- svydesign(~psu, strata = ~stratum, weights = ~weight, nest = TRUE, data = sample)
 design <- as.svrepdesign(design, type = "JKn", mse = TRUE)

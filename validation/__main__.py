@@ -1,0 +1,16 @@
+"""python -m validation [STUDY ...] runs the studies, by default all, and rewrites their tables."""
+
+import sys
+import time
+
+from docs.sections import write
+from validation import every_method, fuller_kim, further_statistics
+
+STUDIES = {each.__name__.partition(".")[2]: each for each in (fuller_kim, every_method, further_statistics)}
+
+if unknown := set(sys.argv[1:]) - STUDIES.keys():
+    sys.exit(f"There is no study {unknown.pop()}. Choose from {', '.join(STUDIES)}.")
+for name in sys.argv[1:] or STUDIES:
+    start = time.monotonic()
+    write("validation.md", STUDIES[name].sections())
+    print(f"{name}: {(time.monotonic() - start) / 60:.0f} minutes. See docs/validation.md", flush=True)
