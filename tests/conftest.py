@@ -19,6 +19,8 @@ settings.load_profile("seeded")
 
 def pytest_xdist_auto_num_workers():
     """One more than there are cores, because the tests of servers mostly wait."""
+    if os.environ.get("PYTEST_XDIST_AUTO_NUM_WORKERS"):
+        return None
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min(cores + 1, 8)
 
