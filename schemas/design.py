@@ -33,6 +33,15 @@ class Design(Section):
     respondent: Sql | None = None
     status: Status | None = None
     lonely_psu: Literal["collapse", "certainty", "center"] | None = None
+    blank_weight: Literal["zero"] | None = None
+    negative_weight: Literal["keep"] | None = None
+
+    @model_validator(mode="after")
+    def _has_the_weight_that_it_speaks_of(self) -> Self:
+        for key in ("blank_weight", "negative_weight"):
+            if getattr(self, key) and self.weight is None:
+                raise ValueError(f"`{key}` is about the column that `weight` names, and there is no `weight`")
+        return self
 
     @model_validator(mode="after")
     def _one_rule_for_response(self) -> Self:

@@ -25,7 +25,7 @@ ESTIMATE_COLUMNS = {
     "df": (number(1, nullable=True), "Its degrees of freedom"),
     "n": (
         pa.Column(pl.Int64, pa.Check.ge(0)),
-        "Respondents in the domain with a weight above 0. One who is only partly in it counts as that "
+        "Respondents in the domain whose weight is not 0. One who is only partly in it counts as that "
         "fraction",
     ),
     "se_naive": (

@@ -46,6 +46,11 @@ class Estimate(Section):
         given = (keys.get(key) for key in ("statistic", "variable", "variables", "of"))
         return {"name": "_".join(str(word) for words in given if words for word in as_list(words))} | keys
 
+    @property
+    def takes_negative_weights(self) -> bool:
+        """A spread or a distribution has no meaning where a unit can count less than not at all."""
+        return not self.spreads()
+
     def measures(self) -> Iterator[Mention]:
         """The variables that the statistic is of, as against those that define its domain."""
         return iter(())
@@ -211,6 +216,10 @@ class Regression(OfVariable):
         if self.variable in self.predictors:
             raise ValueError(f"{self.variable} is both the `variable` and one of the `predictors`")
         return self
+
+    @property
+    def takes_negative_weights(self) -> bool:
+        return self.family == "linear"
 
     def measures(self) -> Iterator[Mention]:
         yield from super().measures()

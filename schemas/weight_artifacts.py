@@ -21,7 +21,7 @@ def _flag() -> pa.Column:
 SCHEMAS = {
     # With `design.status` it also has the flags `ineligible` and `unknown`.
     "design": pa.DataFrameSchema(
-        {"weight": number(0), "stratum": index(), "psu": index(), "rate": number(0, 1), "responded": _flag()}
+        {"weight": number(), "stratum": index(), "psu": index(), "rate": number(0, 1), "responded": _flag()}
     ),
     "weight_factors": table(step=_or_none(), unit=index(), factor=number(0)),
     "merges": table(step=_or_none(), cell=text(), respondents=index(), reason=text(), into=text()),
@@ -39,8 +39,9 @@ SCHEMAS = {
     "weight_margins": table(
         step=index(), name=text(), target=number(), before=number(), after=number(), final=number()
     ),
-    "replicate_plan": table(df=number(1, nullable=True), knows_psus=_flag(), block=index()),
-    "replicate_units": table(row=index(), cell=index(), stratum=index(), psu=index()),
+    "replicate_plan": table(df=number(1, nullable=True), knows_psus=_flag(), block=index(), negative=index()),
+    # Under a jackknife of random groups it also has each unit's `group`.
+    "replicate_units": pa.DataFrameSchema({key: index() for key in ("row", "cell", "stratum", "psu")}),
     # Empty if the factors are too many to store. They are then made again from the design and the seed.
     "psu_factors": _FACTORS,
     "cell_factors": _FACTORS,

@@ -1,5 +1,6 @@
 """Form and collapse the imputation cells that reported values settle."""
 
+from surveyfill.replication.design import require_no_negative_weight
 from surveyfill.tasks import tables
 from surveyfill.tasks.inputs import Inputs
 from surveyfill.tasks.scenarios import Scenarios
@@ -11,6 +12,7 @@ def cells(inputs: Inputs) -> Tables:
     collapses: tables.Parts = []
     imputer = Scenarios(inputs).imputer()
     for index in range(len(inputs.steps.options)):
+        require_no_negative_weight(inputs.design.weight, inputs.steps.places[index], "an imputation step")
         if inputs.steps.is_settled(index):
             formed, collapsed = imputer.form_pools(index, {}, inputs.design.weight)
             pools += tables.pools(index, formed)

@@ -46,7 +46,7 @@ def content(
     last_good: LastGood | None,
     warnings: Sequence[str],
 ) -> Content:
-    inputs = completions.scenarios.inputs
+    inputs, replicates = completions.scenarios.inputs, completions.replicates
     spec, labels = inputs.spec, Labels.of(inputs.table("labels"))
     return Content(
         spec=spec,
@@ -67,8 +67,10 @@ def content(
         repetitions=completions.scenarios.repetitions,
         weight_summary=summarise_weights(inputs),
         replicates=inputs.table("coefficients").height,
+        random_groups=None if replicates.group is None else int(replicates.df or 0) + 1,
+        negative_replicate_weights=replicates.negative,
         has_fpc=bool(inputs.design.rate.any()),
-        is_clustered=Block(inputs, completions.replicates, True).is_clustered,
+        is_clustered=Block(inputs, replicates, True).is_clustered,
         change=_change(last_good, estimates, inputs, labels) if last_good else None,
     )
 

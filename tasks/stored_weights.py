@@ -1,5 +1,6 @@
 """Replicate weights as the replicate stage's tables, and back."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -30,7 +31,7 @@ REPLICATES = DESIGN | Needs(tables=TABLES)
 
 def as_drawn(inputs: Inputs, warn: Warn) -> Drawn:
     spec, frame = inputs.spec, inputs.reported
-    design = as_first_drawn(inputs.design, spec.weighting, frame, inputs.ids, spec.design.fpc)
+    design = as_first_drawn(inputs.design, spec.weighting, frame, inputs.ids, spec.design)
     return Drawn(design, spec.design, frame, inputs.ids, inputs.variables, spec.seed, warn)
 
 
@@ -41,12 +42,15 @@ def _made_again(inputs: Inputs) -> Factors:
 
 def as_tables(replicates: Replicates, final: Weights) -> Tables:
     rows = replicates.factors.shape[0] + (len(final.base) if final.formulas else len(final.cell_factors))
-    block = min(max(limits.FACTORS_IN_A_BLOCK // rows, 1), REPLICATES_IN_A_BLOCK)
+    most = min(max(limits.FACTORS_IN_A_BLOCK // rows, 1), REPLICATES_IN_A_BLOCK)
+    # Of equal size, since a last block of a few replicates would not tell the PSUs apart.
+    count = max(len(replicates.coefficients), 1)
+    block = math.ceil(count / math.ceil(count / most))
     out: dict[str, list[dict[str, Any]]] = {name: [] for name in TABLES}
-    out["replicate_plan"] = [{"df": [replicates.df], "knows_psus": replicates.knows_psus, "block": block}]
-    out["replicate_units"] = [
-        {"row": replicates.row, "cell": final.cell, "stratum": replicates.stratum, "psu": replicates.psu}
-    ]
+    plan = {"df": [replicates.df], "knows_psus": replicates.knows_psus, "negative": replicates.negative}
+    out["replicate_plan"] = [plan | {"block": block}]
+    units = {"row": replicates.row, "cell": final.cell, "stratum": replicates.stratum, "psu": replicates.psu}
+    out["replicate_units"] = [units if replicates.group is None else units | {"group": replicates.group}]
     if not isinstance(replicates.factors, Deferred):
         out["psu_factors"] = [{"factor": replicates.factors.ravel()}]
     out["cell_factors"] = [{"factor": final.cell_factors.ravel()}]
@@ -87,7 +91,8 @@ def read_weights(inputs: Inputs, number: int | None) -> tuple[Weights, Weights, 
 
     A block is small enough to be written out as tables. All the replicates at once may not be.
     """
-    df, knows_psus, size = inputs.table("replicate_plan").row(0)
+    plan = inputs.table("replicate_plan").row(0, named=True)
+    size = plan["block"]
     block = slice(None) if number is None else slice(number * size, (number + 1) * size)
     units, coefficients = inputs.table("replicate_units"), inputs.table("coefficients").to_series().to_numpy()
     count = 1 + len(coefficients)
@@ -103,4 +108,6 @@ def read_weights(inputs: Inputs, number: int | None) -> tuple[Weights, Weights, 
     formulas = tuple(formula.select(columns) for formula in _read_formulas(inputs, count))
     final = replace(base, cell=cell, cell_factors=cell_factors.take(columns, axis=1), formulas=formulas)
     final = (final if number is None else final.tabulated()).only(inputs.design.responded)
-    return base, final, Replicates(row, base.psu_factors, coefficients[block], stratum, psu, df, knows_psus)
+    group = tables.ints(units["group"]) if "group" in units else None
+    support = (stratum, psu, plan["df"], plan["knows_psus"], group, plan.get("negative", 0))
+    return base, final, Replicates(row, base.psu_factors, coefficients[block], *support)

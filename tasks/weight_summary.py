@@ -70,7 +70,7 @@ def _estimated_rate(inputs: Inputs) -> float | None:
 
 
 def _weight_step(name: str, weights: Floats, factors: Floats | None) -> WeightStep:
-    weights = weights[weights > 0]
+    weights = weights[weights != 0]
     kish = len(weights) * (weights**2).sum() / weights.sum() ** 2
     span = None if factors is None else (float(factors.min()), float(factors.max()))
     return WeightStep(

@@ -32,7 +32,7 @@ def test_lonely_psu_rules(project, rule, variance):
 
 def test_a_certainty_psu_may_stand_alone(project):
     result = project.run(LONELY | {"N": [4, 4, 1]}, CLUSTERED, flags=["--set", "design.fpc=N"])
-    assert result.row()["se"] ** 2 == pytest.approx(8)
+    assert result.row()["se"] ** 2 == pytest.approx(32)
 
 
 def test_psu_labels_are_nested_in_strata(project):
@@ -142,9 +142,9 @@ def replicates(sizes, rates, **options):
 def test_any_grouping_is_unbiased_for_a_total(strata, most):
     """For independent PSU totals of variance 1, a stratum's variance is (1 − f) n, whatever its mean."""
     design, made = replicates(*zip(*strata, strict=True), max=most)
-    deviations = made.factors[made.row, 1:] - 1
+    deviations = made.factors[made.row][:, 1:] - 1
     assert len(made.coefficients) <= most
-    assert made.factors.min() >= 0
+    assert deviations.min(initial=0) >= -1
     for h, (size, rate) in enumerate(strata):
         own = deviations[design.stratum == h]
         assert own.sum(axis=0) == pytest.approx(0, abs=1e-9)
@@ -153,9 +153,8 @@ def test_any_grouping_is_unbiased_for_a_total(strata, most):
 
 @pytest.mark.parametrize(
     ("sizes", "count", "df"),
-    [([1000], 1000, 999), ([1001], 100, 99), ([10] * 300, 600, 300), ([2] * 800, 1000, 500)],
+    [([1000], 1000, None), ([1001], 1000, 999), ([2] * 10_000, 1000, 999), ([10] * 2001, 100, 99)],
 )
-def test_groups_are_formed_past_max_and_strata_combined_last(sizes, count, df):
+def test_groups_are_formed_past_max_and_fewer_past_20_000_psus(sizes, count, df):
     made = replicates(sizes, [0] * len(sizes))[1]
-    assert len(made.coefficients) == count
-    assert len(set(made.psu)) - len(set(made.stratum)) == df
+    assert (len(made.coefficients), made.df) == (count, df)

@@ -32,7 +32,7 @@ def caution(options: Estimate, place: str, data: Completed, has_units: bool, war
 def _left_out(options: Estimate, place: str, data: Completed) -> tuple[list[str], int]:
     """Respondents kept out of the domain by a blank, and not by a question that does not apply."""
     frame, variables = data.resolved, data.variables
-    candidate = data.full_sample.weights.base > 0
+    candidate = data.full_sample.weights.base != 0
     undecided = np.zeros(frame.height, bool)
     if options.where:
         chosen = holds(parse(options.where), frame, f"{place}.where")

@@ -61,7 +61,7 @@ def korn_graubard(estimate: Floats, se: Floats, df: Floats, n: Floats, rate: Flo
 
     The effective size is p(1 − p)/se², shrunk for the degrees of freedom. It is at most what a simple
     random sample of n gives at the sampling fraction `rate`, and is n where p is 0 or 1. A proportion
-    that the weighting fixes has no width.
+    that the weighting fixes has no width. One that negative weights put outside 0 to 1 has no interval.
     """
     p = np.clip(estimate, 0, 1)
     extreme = np.minimum(p, 1 - p) < 1e-12
@@ -74,4 +74,6 @@ def korn_graubard(estimate: Floats, se: Floats, df: Floats, n: Floats, rate: Flo
     low, high = (np.where(np.isnan(se), np.nan, np.where(fixed, p, end)) for end in (low, high))
     width = high - low
     wide = (width >= 0.3) | ((width > 0.05) & (width > 1.3 * p))
-    return Interval(p, se, low, high, ((plain < 30) & ~fixed) | wide)
+    outside = np.abs(estimate - p) > 1e-9
+    low, high = (np.where(outside, np.nan, end) for end in (low, high))
+    return Interval(np.where(outside, estimate, p), se, low, high, ((plain < 30) & ~fixed) | wide | outside)

@@ -16,6 +16,7 @@ from surveyfill.estimation.quantiles import quantile
 from surveyfill.estimation.regression import regression
 from surveyfill.estimation.terms import Terms
 from surveyfill.grouping import divide, sum_by
+from surveyfill.replication.design import require_no_negative_weight
 from surveyfill.schemas.estimates import Estimate, Variance, source_faults
 
 Maker = Callable[[Any, Request], Estimator]
@@ -75,6 +76,9 @@ class Planner:
         options, names = self.estimates[index], [each.name for each in self.estimates]
         sources = [(self.estimates[at], self.estimator(at)) for at in map(names.index, options.sources())]
         terms = Terms(self.data, f"estimates.{index}")
+        if not options.takes_negative_weights:
+            weights = self.data.full_sample.weights.base
+            require_no_negative_weight(weights, terms.place, f"this {options.statistic}")
         request = Request(options, terms, prefixed(options.name, self.warn), sources)
         estimator = STATISTICS[options.statistic](options, request)
         if any(options.name in each.sources() for each in self.estimates):

@@ -117,7 +117,7 @@ class Query:
         parts = [(piece.unit, position, piece.amount) for piece, position in self._full_sample(ONE)]
         columns = zip((none, none, np.zeros(0)), *parts, strict=True)
         unit, domain, fraction = parts[0] if len(parts) == 1 else map(np.concatenate, columns)
-        kept = (fraction > 0) & (self.data.full_sample.weights.base > 0)[unit]
+        kept = (fraction > 0) & (self.data.full_sample.weights.base != 0)[unit]
         return (
             Members(unit, domain, fraction)
             if kept.all()

@@ -22,12 +22,13 @@ class Clusters:
     stratum: Ints
     psu: Ints
     most_df: float = np.inf
+    group: Ints | None = None  # if random groups of PSUs are deleted
 
     @classmethod
     def of(cls, replicates: Replicates) -> Self:
         most_df, units = replicates.df or np.inf, len(replicates.psu)
         if replicates.knows_psus:
-            return cls(replicates.stratum, replicates.psu, most_df)
+            return cls(replicates.stratum, replicates.psu, most_df, replicates.group)
         return cls(np.zeros(units, np.intp), np.arange(units), most_df)
 
     def touched(self, inside: Members, size: int) -> Floats:
@@ -36,13 +37,24 @@ class Clusters:
         domain, psu = np.divmod(union(inside.domain * count + self.psu[inside.unit]), count)
         psus = np.bincount(domain, minlength=size)
         strata = np.bincount(union(domain * count + self._stratum_of_psu[psu]) // count, minlength=size)
-        return np.stack([psus, np.minimum(psus - strata, self.most_df)])
+        df = np.minimum(psus - strata, self.most_df)
+        if self.group is None:
+            return np.stack([psus, df])
+        groups = np.bincount(union(domain * count + self._group_of_psu[psu]) // count, minlength=size)
+        return np.stack([groups, np.minimum(df, np.maximum(groups - 1, 0))])
 
     @cached_property
     def _stratum_of_psu(self) -> Ints:
-        strata = np.zeros(int(self.psu.max()) + 1, np.intp)
-        strata[self.psu] = self.stratum
-        return compact(strata)[0]
+        return self._of_psu(self.stratum)
+
+    @cached_property
+    def _group_of_psu(self) -> Ints:
+        return self._of_psu(self.psu if self.group is None else self.group)
+
+    def _of_psu(self, codes: Ints) -> Ints:
+        own = np.zeros(int(self.psu.max()) + 1, np.intp)
+        own[self.psu] = codes
+        return compact(own)[0]
 
 
 def disturbances(estimator: Estimator) -> pl.Series:
@@ -85,7 +97,7 @@ def support(estimator: Estimator, clusters: Clusters, rate: Floats) -> dict[str,
     def total(values: Floats) -> Floats:
         return sum_by(inside.domain, sets, inside.fraction * values[inside.unit])
 
-    weight, count = data.weights.base, sum_by(inside.domain, sets, inside.fraction)
+    weight, count = np.abs(data.weights.base), sum_by(inside.domain, sets, inside.fraction)
     imputed, none = data.filled({name for part in parts for name in part.used}), np.zeros(sets)
     columns = {
         "n": np.where(psus > 0, np.maximum(np.rint(count), 1), 0),

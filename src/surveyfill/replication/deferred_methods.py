@@ -5,6 +5,7 @@ from typing import Any
 
 from surveyfill.replication.bootstrap import bootstrap
 from surveyfill.replication.centering import centered
+from surveyfill.replication.jackknife import jackknife
 from surveyfill.replication.replicates import Drawn, Replicates
 from surveyfill.replication.successive import sdr
 from surveyfill.replication.supplied import supplied
@@ -17,6 +18,7 @@ def with_lonely_psus(method: Method) -> Method:
 
 
 DEFERRED_METHODS: dict[str, Method] = {
+    "jackknife": with_lonely_psus(jackknife),
     "bootstrap": with_lonely_psus(bootstrap),
     "sdr": with_lonely_psus(sdr),
     "supplied": supplied,

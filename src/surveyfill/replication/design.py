@@ -13,6 +13,15 @@ from surveyfill.replication.outcomes import read_outcomes
 from surveyfill.schemas.design import Design
 from surveyfill.schemas.expressions import holds, parse
 
+_BLANK_WEIGHT = (
+    "If this is a subsample's weight, which is blank outside the subsample, set `design.blank_weight: zero`. "
+    "Otherwise correct the file: every sampled unit needs a weight, nonrespondents too."
+)
+_NEGATIVE_WEIGHT = (
+    "If the producer's calibration made these weights, set `design.negative_weight: keep`. If they are "
+    "missing codes, list them under the column's `missing`. Otherwise correct the file."
+)
+
 
 @dataclass(frozen=True)
 class SampleDesign:
@@ -54,14 +63,14 @@ def read_design(options: Design, frame: pl.DataFrame, ids: pl.Series, warn: Warn
     stratum = cross(np.zeros(frame.height, np.intp), *row_codes(strata))[0]
     psu, psu_unit = cross(stratum, encode(frame[options.psu])[0] if options.psu else np.arange(frame.height))
     sampled = np.bincount(stratum[psu_unit])
-    weight = frame[options.weight].cast(pl.Float64).to_numpy() if options.weight else np.ones(frame.height)
     rate = _rates(frame[options.fpc], stratum, sampled, strata) if options.fpc else np.zeros(len(sampled))
+    weight = _base_weights(options, frame, stratum, rate)
     drawn = (weight, stratum, psu, rate[stratum])
     design = SampleDesign(*drawn, _responded(options, frame, ids, warn))
     if options.status:
         has = read_outcomes(options.status, frame[options.status.column])
         design = ScreenedDesign(*drawn, has["respondent"], has["ineligible"], has["unknown"])
-    if not (weight * design.responded).any():
+    if not (weight > 0)[design.responded].any():
         key = "status" if options.status else "respondent"
         remedy = f"Check `design.{key}` and `design.weight` against the values in the file."
         raise DataError.at("design", "no unit is a respondent with a weight above 0", remedy)
@@ -73,20 +82,46 @@ def _unusable_values(options: Design, frame: pl.DataFrame, ids: pl.Series) -> It
         if key == "respondent":
             continue
         place, column = f"design.{key}", frame[name]
-        if column.has_nulls():
+        if column.has_nulls() and not (key == "weight" and options.blank_weight):
             cause = f"{name} is blank for {name_units(ids, column.is_null().to_numpy())}"
-            yield Fault(
-                place, cause, "Every sampled unit needs a value, nonrespondents too. Correct the file."
-            )
+            remedy = "Every sampled unit needs a value, nonrespondents too. Correct the file."
+            yield Fault(place, cause, _BLANK_WEIGHT if key == "weight" else remedy)
         if key not in ("weight", "fpc"):
             continue
         if not column.dtype.is_numeric():
             text = (column.is_not_null() & column.cast(pl.Float64, strict=False).is_null()).to_numpy()
             cause = f"{name} is not a number" + (f" for {name_units(ids, text)}" if text.any() else "")
             yield Fault(place, cause, f"Write numbers as 1234.5, and declare `{name}: {{type: number}}`.")
+        elif key == "weight" and options.negative_weight:
+            continue
         elif (negative := (column < 0).fill_null(False).to_numpy()).any():
             cause = f"{name} is negative for {name_units(ids, negative)}"
-            yield Fault(place, cause, "Correct the file: it must be 0 or more.")
+            remedy = "Correct the file: it must be 0 or more."
+            yield Fault(place, cause, _NEGATIVE_WEIGHT if key == "weight" else remedy)
+
+
+def _base_weights(options: Design, frame: pl.DataFrame, stratum: Ints, rate: Floats) -> Floats:
+    """Without a column of weights, an fpc gives them: 1 over the stratum's sampling fraction."""
+    if options.weight:
+        return frame[options.weight].cast(pl.Float64).fill_null(0).to_numpy()
+    if not options.fpc:
+        return np.ones(frame.height)
+    if len(unsampled := np.flatnonzero(rate == 0)):
+        strata = name_strata(frame.select(options.strata), stratum, unsampled)
+        cause = f"the weights come from {options.fpc}, and its sampling rate is 0 in {strata}"
+        raise DataError.at("design.fpc", cause, "Correct the rate, or give `design.weight`.")
+    return np.asarray(1 / rate[stratum])
+
+
+def require_no_negative_weight(weights: Floats, place: str, what: str) -> None:
+    """For a method that takes weights as chances or frequencies."""
+    if count := int((weights < 0).sum()):
+        raise DataError.at(
+            place,
+            f"{what} cannot take a negative weight, and {counted(count, 'unit has', 'units have')} one",
+            "Give `design.weight` the weights from before the calibration. To calibrate them without "
+            "negative weights, use `rake`, or `linear` with `bounds: [0, null]`.",
+        )
 
 
 def _responded(options: Design, frame: pl.DataFrame, ids: pl.Series, warn: Warn) -> Mask:

@@ -1,78 +1,99 @@
 """The stratified jackknife, deleting one PSU or one random group of PSUs at a time."""
 
-import numpy as np
+from dataclasses import replace
 
-from surveyfill.grouping import Ints, Mask, compact, cross, starts
-from surveyfill.replication.replicates import Drawn, Replicates
+import numpy as np
+from scipy import sparse
+
+from surveyfill.grouping import Floats, Ints, compact, cross
+from surveyfill.replication.deferred import Deferred, Reader
+from surveyfill.replication.replicates import Drawn, Replicates, noise
 from surveyfill.schemas.replicates import Jackknife
 from surveyfill.seeds import stream
 
-_GROUPS = 100
+# Past this many PSUs, `max` groups would cost too much time and make the microdata too large.
+_MANY_PSUS, _FEW_GROUPS = 20_000, 100
+# Of a standard error. Grouping that adds more is warned of.
+_MOST_NOISE = 0.03
 
 
 def jackknife(options: Jackknife, drawn: Drawn) -> Replicates:
-    """JKn, which is JK1 in a single stratum.
+    """JKn, which is JK1 in a single stratum; or past `max` PSUs, a delete-a-group jackknife (Kott 2001).
 
-    Deleting m of a stratum's n PSUs multiplies the rest by n/(n − m), and has the coefficient
-    (1 − f)(n − m)/n. That is unbiased for a total even if the groups differ in size. A stratum taken
-    with certainty has no replicates. Where strata are combined, one replicate deletes a group in each,
-    and a stratum's factors are drawn towards 1 as far as its own coefficient is below the replicate's.
+    A replicate deletes a group: one PSU, or some PSUs of any strata. Deleting m of a stratum's n PSUs
+    multiplies the rest by n/(n − m), and has the coefficient c = (1 − f)(n − m)/n. That is unbiased for a
+    total even if the groups differ in size. A replicate takes the largest c among its group's strata, and
+    the others' factors are drawn towards 1 by √(c / largest c). A stratum taken with certainty does not vary.
+
+    Shapes: `factors` is rows × (1 + R), with a row for each group within each stratum.
     """
-    design, stratum, rate = drawn.design, drawn.psus.stratum, drawn.psus.rate
-    sampled, varies = drawn.psus.sampled, drawn.psus.varies
+    design, psus = drawn.design, drawn.psus
+    varying = np.flatnonzero(psus.varies)
+    # A PSU's group is the number of the replicate that deletes it, and 0 if none does.
+    group, count = np.zeros(len(psus.stratum), np.intp), len(varying)
+    if is_grouped := count > options.max:
+        count = options.groups or (options.max if count <= _MANY_PSUS else min(_FEW_GROUPS, options.max))
+        group[varying] = 1 + _random_groups(psus.stratum[varying], count, stream(drawn.seed, "jackknife"))
+        _warn_of_noise(drawn, count, len(varying))
+    else:
+        group[varying] = 1 + np.arange(count)
 
-    # Each of these has a value for every PSU.
-    pooled, group = stratum, np.arange(len(stratum))
-    if varies.sum() > options.max:
-        pooled, group = _random_groups(options, stratum, varies, stream(drawn.seed, "jackknife"))
-    deleted = cross(pooled, group)[0]
-    part = cross(stratum, deleted)[0]
-    share = np.bincount(part)[part] / sampled
+    # From here on, each array has a value for every row.
+    row, psu = cross((1 + psus.stratum) * psus.varies, group)
+    stratum, deleted_by = compact(psus.stratum[psu])[0], group[psu]
+    left = 1 - np.bincount(row) / psus.sampled[psu]
+    own, coefficients = (1 - psus.rate[psu]) * left, np.zeros(1 + count)
+    moving = np.flatnonzero(deleted_by)
+    np.maximum.at(coefficients, deleted_by[moving], own[moving])
+    loss, gain = np.zeros((2, len(psu)))
+    loss[moving] = np.sqrt(own[moving] / coefficients[deleted_by[moving]])
+    gain[moving] = loss[moving] * (1 / left[moving] - 1)
+    gains = sparse.csr_array((gain, (stratum, deleted_by)), shape=(stratum.max() + 1, 1 + count))
 
-    replicate = np.full(len(stratum), -1)
-    replicate[varies], kept = compact(deleted[varies])
-    if len(kept) < varies.sum():
+    def reader(numbers: Ints) -> Reader:
+        chosen = gains[:, numbers]
+
+        def read(rows: Ints) -> Floats:
+            factors: Floats = chosen[stratum[rows]].toarray()
+            factors += 1
+            at, column = np.nonzero(deleted_by[rows, None] == numbers)
+            factors[at, column] = 1 - loss[rows[at]]
+            return factors
+
+        return read
+
+    factors = Deferred(len(psu), np.arange(1 + count), reader)
+    made = Replicates(row[design.psu], factors, coefficients[1:], design.stratum, design.psu)
+    if not is_grouped:
+        return made
+    # A PSU that no replicate deletes is a group of its own.
+    group = np.where(psus.varies, group, 1 + count + np.cumsum(~psus.varies))
+    within = cross(psus.stratum, group)[0]
+    return replace(made, psu=within[design.psu], df=count - 1, group=compact(group)[0][design.psu])
+
+
+def _random_groups(stratum: Ints, count: int, rng: np.random.Generator) -> Ints:
+    """Each PSU's group, of `count`, for PSUs in the order of their strata.
+
+    The PSUs are shuffled within strata and dealt out in rounds, each round to the groups in a new order.
+    So every stratum is spread over as many groups as it can fill, and a domain within one has them all.
+    Two PSUs share a group with a chance of at most 1/R, which bounds the `noise` whatever the values.
+    """
+    rounds = np.tile(np.arange(count), (-(-len(stratum) // count), 1))
+    dealt = rng.permuted(rounds, axis=1).ravel()[: len(stratum)]
+    # A stratum of two PSUs that ends one round and begins the next must not lie in one group.
+    second = 1 + np.flatnonzero((stratum[1:] == stratum[:-1]) & (dealt[1:] == dealt[:-1]))
+    second = second[np.bincount(stratum)[stratum[second]] == 2]
+    dealt[second] = (dealt[second] + 1) % count
+    group = np.empty(len(stratum), np.intp)
+    group[np.lexsort((rng.random(len(stratum)), stratum))] = dealt
+    return group
+
+
+def _warn_of_noise(drawn: Drawn, groups: int, psus: int) -> None:
+    if noise(groups) > _MOST_NOISE:
         drawn.warn(
-            f"The jackknife deletes {len(kept):,} random groups in place of {varies.sum():,} PSUs, so "
-            "standard errors depend a little on the seed. Raise `replicates.groups` for steadier ones."
+            f"The jackknife deletes {groups:,} random groups in place of {psus:,} PSUs, so a standard error "
+            f"varies with the seed by about {noise(groups):.0%}. With 1,000 groups that is {noise(1000):.0%}, "
+            "and the estimates take longer. Set `replicates.groups`, and `max` if it is lower."
         )
-
-    # Certain PSUs share one row of factors, and so do those of strata that behave alike.
-    kind = cross(*(np.unique(key, return_inverse=True)[1] for key in (rate, share)))[0]
-    row, example = cross(np.where(varies, deleted + 1, 0), kind * varies)
-    own = (1 - rate) * (1 - share)
-    coefficients = np.zeros(len(kept))
-    np.maximum.at(coefficients, replicate[varies], own[varies])
-    factors = np.ones((len(example), 1 + len(kept)))
-    for number, psu in enumerate(np.flatnonzero(varies)[cross(replicate[varies])[1]]):
-        rows = np.flatnonzero(varies[example] & (pooled[example] == pooled[psu]))
-        psus = example[rows]
-        inside = replicate[psus] == number
-        # A combined stratum has two groups, so the one that is not deleted is all that is left.
-        left = np.where(inside | (stratum[psus] == stratum[psu]), 1 - share[psu], share[psus])
-        left = np.where(inside, 1 - share[psus], left)
-        damping = np.sqrt((1 - rate[psus]) * left / coefficients[number])
-        factors[rows, 1 + number] = 1 + damping * np.where(inside, -1, 1 / left - 1)
-
-    told_apart = compact(pooled)[0][design.psu], deleted[design.psu]
-    return Replicates(row[design.psu], factors, coefficients, *told_apart)
-
-
-def _random_groups(
-    options: Jackknife, stratum: Ints, varies: Mask, rng: np.random.Generator
-) -> tuple[Ints, Ints]:
-    """Each PSU's stratum after any combining, and its group in it."""
-    psus = np.flatnonzero(varies)
-    within = compact(stratum[psus])[0]
-    sizes = np.bincount(within)
-    wanted = options.groups or min(_GROUPS, options.max)
-    groups = np.clip(np.rint(wanted * sizes / len(psus)), 2, sizes).astype(np.intp)
-    if groups.sum() > options.max:
-        spare = max(options.max - 2 * len(sizes), 0)
-        groups = 2 + (groups - 2) * spare // max((groups - 2).sum(), 1)
-    order = np.lexsort((rng.random(len(psus)), within))
-    rank = np.empty(len(psus), np.intp)
-    rank[order] = np.arange(len(psus)) - starts(sizes)[within[order]]
-    pooled, group = stratum + options.max, np.arange(len(stratum))
-    pooled[psus], group[psus] = within % (options.max // 2), rank % groups[within]
-    return pooled, group

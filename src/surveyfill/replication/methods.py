@@ -5,12 +5,10 @@ from dataclasses import replace
 from surveyfill.replication.balanced import half_samples, jk2
 from surveyfill.replication.deferred import fits_a_table, tabulated
 from surveyfill.replication.deferred_methods import DEFERRED_METHODS, Method, with_lonely_psus
-from surveyfill.replication.jackknife import jackknife
 from surveyfill.replication.replicates import Drawn, Replicates
 from surveyfill.schemas.replicates import Replication
 
 METHODS: dict[str, Method] = {
-    "jackknife": with_lonely_psus(jackknife),
     "jk2": with_lonely_psus(jk2),
     "brr": with_lonely_psus(half_samples),
     "fay": with_lonely_psus(half_samples),

@@ -66,3 +66,14 @@ class Replicates:
     df: float | None = None
     # False for supplied weights without `design.psu`: `stratum` and `psu` then say nothing of the sample.
     knows_psus: bool = True
+    # Units: where random groups of PSUs are deleted, their group. No domain has more df than its groups give.
+    group: Ints | None = None
+    negative: int = 0  # how many supplied replicate weights are below 0
+
+
+def noise(count: int) -> float:
+    """How far `count` random replicates make a standard error vary over seeds, as a share of it.
+
+    This is a standard deviation, that of a root mean square with count − 1 degrees of freedom.
+    """
+    return float(1 / np.sqrt(2 * (count - 1)))

@@ -41,6 +41,8 @@ class Content:
     repetitions: int
     weight_summary: WeightSummary
     replicates: int
+    random_groups: int | None  # of a jackknife that deletes groups of PSUs
+    negative_replicate_weights: int
     has_fpc: bool
     is_clustered: bool
     change: Change | None

@@ -5,12 +5,14 @@ from collections.abc import Iterator
 import polars as pl
 
 from surveyfill.errors import counted
+from surveyfill.replication.replicates import noise
 from surveyfill.report import method_words as words
 from surveyfill.report.content import Content
 from surveyfill.report.display import percent
 from surveyfill.report.method_words import names, phrase
 from surveyfill.schemas.edits import Outlier
 from surveyfill.schemas.imputation import ConditionalMean, ImputeStep, Supplied
+from surveyfill.schemas.replicates import Bootstrap
 from surveyfill.schemas.sensitivity import Assumptions
 
 
@@ -42,9 +44,15 @@ def _sample(content: Content) -> Iterator[str]:
     features = [
         phrase("stratified by {}", design.strata),
         phrase("with primary sampling units (PSUs) given by {}", design.psu),
-        phrase("with base weights given by {}", design.weight) or "with equal base weights",
+        phrase("with base weights given by {}", design.weight)
+        or phrase("with base weights that are the inverse of the sampling fractions from {}", design.fpc)
+        or "with equal base weights",
     ]
     yield f"The file holds a sample of {counted(content.units, 'unit')}, {', '.join(filter(None, features))}."
+    if design.blank_weight:
+        yield "A unit with a blank weight was given the weight 0, and its PSU stayed in the design."
+    if design.negative_weight:
+        yield "Any negative weights were used as they are."
     if design.respondent or design.status:
         yield (
             f"Of the {rate.of:,} from which a response was sought, {rate.count:,} responded "
@@ -117,6 +125,18 @@ def _variance(content: Content) -> Iterator[str]:
     repeated = ", in each of which the weighting was repeated" if spec.weighting else ""
     replicates = words.REPLICATES[spec.replicates.method](spec.replicates)
     yield f"Standard errors come from {content.replicates:,} {replicates}{repeated}."
+    if content.random_groups:
+        yield (
+            "Each replicate deletes a random group of PSUs. This grouping adds noise to a standard error, "
+            f"with a standard deviation of up to about {noise(content.random_groups):.1%} of it."
+        )
+    if isinstance(spec.replicates, Bootstrap):
+        yield (
+            "The bootstrap's draws add noise to a standard error, with a standard deviation of about "
+            f"{noise(spec.replicates.count):.1%} of it."
+        )
+    if negative := content.negative_replicate_weights:
+        yield f"Of those replicate weights, {counted(negative, 'is', 'are')} negative, and used as supplied."
     if spec.design.lonely_psu:
         yield f"Any stratum with a single PSU was {words.LONELY_PSU[spec.design.lonely_psu]}."
     if content.has_fpc:

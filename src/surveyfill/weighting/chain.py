@@ -9,7 +9,7 @@ import numpy as np
 
 from surveyfill.errors import SpecError
 from surveyfill.grouping import Floats, Ints, divide
-from surveyfill.replication.design import SampleDesign
+from surveyfill.replication.design import SampleDesign, require_no_negative_weight
 from surveyfill.replication.weights import Weights
 from surveyfill.schemas.weighting import Classes, Weighting
 from surveyfill.weighting.adjustment import Adjustment, Sample
@@ -81,6 +81,7 @@ def weigh(methods: Sequence[Weighting], sample: Sample, weights: Weights) -> tup
     """The final weights, in which nonrespondents have none, and what each step did."""
     steps = []
     for index, options, place, own in _plan(methods, sample):
+        require_no_negative_weight(weights.base, place, "a weighting step")
         if sample.ineligible is not None and index != ELIGIBILITY and not options.keeps_nonrespondents:
             weights = weights.only(~sample.ineligible)
         if options.needs_nonrespondents and own.responded.all():

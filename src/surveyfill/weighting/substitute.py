@@ -12,6 +12,7 @@ from surveyfill.levels import labels, match_levels
 from surveyfill.replication.design import SampleDesign, name_units
 from surveyfill.replication.formula import Formula
 from surveyfill.replication.weights import Weights
+from surveyfill.schemas.design import Design
 from surveyfill.schemas.weighting import Substitute, Weighting
 from surveyfill.weighting.adjustment import Adjustment, Sample
 from surveyfill.weighting.linearisation import Linearisation
@@ -81,7 +82,7 @@ def substitutes(steps: Sequence[Weighting], frame: pl.DataFrame) -> Mask:
 
 
 def as_first_drawn(
-    design: SampleDesign, steps: Sequence[Weighting], frame: pl.DataFrame, ids: pl.Series, fpc: str | None
+    design: SampleDesign, steps: Sequence[Weighting], frame: pl.DataFrame, ids: pl.Series, options: Design
 ) -> SampleDesign:
     """The design with each substitute in the stratum and PSU of the unit that it stands for."""
     if not steps or not isinstance(steps[0], Substitute):
@@ -91,7 +92,10 @@ def as_first_drawn(
     stratum, psu = (compact(code[original])[0] for code in (design.stratum, design.psu))
     before = np.bincount(design.stratum[cross(design.psu)[1]])[design.stratum[original]]
     after, rate = np.bincount(stratum[cross(psu)[1]])[stratum], design.rate[original]
-    if fpc and (frame[fpc] > 1).any():
+    if options.fpc and (frame[options.fpc] > 1).any():
+        if options.weight is None and (after != before).any():
+            cause = f"the weights would come from {options.fpc} and count the substitutes as sampled units"
+            raise DataError.at("design.fpc", cause, "Give `design.weight`, or the fpc as a sampling rate.")
         rate = rate * after / before
     if (lonely := (after == 1) & (before > 1) & (rate < 1)).any():
         cause = f"without substitutes, only one PSU is left in the stratum of {name_units(ids, lonely)}"
