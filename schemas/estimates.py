@@ -27,7 +27,7 @@ Pair = tuple[str, str]
 
 
 class Estimate(Section):
-    # Whether 0 means "no effect", so that each row gets a p-value.
+    # Whether 0 means "no effect", so that each row gets a p-value, and a large cv is no fault.
     is_effect: ClassVar[bool] = False
     # Whether it is a smooth function of the values, as the variance of imputed means requires.
     is_smooth: ClassVar[bool] = True
@@ -50,6 +50,10 @@ class Estimate(Section):
     def takes_negative_weights(self) -> bool:
         """A spread or a distribution has no meaning where a unit can count less than not at all."""
         return not self.spreads()
+
+    def effects(self) -> pl.Expr:
+        """Which of its rows are effects."""
+        return pl.lit(self.is_effect)
 
     def measures(self) -> Iterator[Mention]:
         """The variables that the statistic is of, as against those that define its domain."""
@@ -240,6 +244,9 @@ class CallsTrend(OfVariable):
     def measures(self) -> Iterator[Mention]:
         yield from super().measures()
         yield from named("calls", self.calls)
+
+    def effects(self) -> pl.Expr:
+        return pl.col("level") == "slope"
 
     def relations(self) -> Sequence[Pair]:
         return [(self.variable, self.calls)]

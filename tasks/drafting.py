@@ -93,7 +93,7 @@ class Drafter:
                 Clusters(design.stratum, design.psu),
             )
         if not block.is_first:
-            return spread.variances(estimator, estimator.values())
+            return spread.variances(estimator)
         if any(isinstance(step, ConditionalMean) for step in estimator.steps()):
             spread = replace(spread, rate=design.rate)
         rows = draft(options, estimator, spread, clusters)

@@ -1,19 +1,21 @@
 """Estimate under each model, repeating the imputation in each replicate."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import groupby
 
 import numpy as np
 import polars as pl
 
 from surveyfill import limits
-from surveyfill.errors import SpecError
-from surveyfill.estimation.cautions import require_reported_follow_ups
+from surveyfill.errors import SpecError, ignore, prefixed
+from surveyfill.estimation.cautions import require_reported_follow_ups, warn_of_unpooled
 from surveyfill.estimation.estimator import Estimator
+from surveyfill.estimation.planning import Planner
 from surveyfill.estimation.repetitions import MeanOfRepetitions
 from surveyfill.estimation.results import results
+from surveyfill.estimation.tally import Tally
 from surveyfill.imputation.domains import too_many_rows
-from surveyfill.schemas.estimates import Total
 from surveyfill.schemas.imputation import Modelling
 from surveyfill.schemas.spec import Spec
 from surveyfill.tasks import tables
@@ -38,10 +40,12 @@ def estimate_block(inputs: Inputs, number: int) -> pl.DataFrame:
     completions.scenarios.require_unused_copies()
     block, repetitions = Block(inputs, completions.replicates, number == 0), completions.scenarios.repetitions
     entries = [_Entry(index, block, repetitions) for index in range(len(inputs.spec.estimates))]
+    tally = _tallied(inputs, completions, model)
     for repetition in range(1, repetitions + 1):
         if repetition > 1 and not any(entry.is_repeated for entry in entries):
             break
-        drafter = Drafter(block, completions[Scenario(model, repetition)], cautions=repetition == 1)
+        data = replace(completions[Scenario(model, repetition)], tally=replace(tally, repetition=repetition))
+        drafter = Drafter(block, data, cautions=repetition == 1)
         for step in drafter.data.imputations if repetition == 1 else ():
             step.report_empty_pools()
         if block.is_first and repetition == 1:
@@ -58,6 +62,28 @@ def estimate_block(inputs: Inputs, number: int) -> pl.DataFrame:
     return table.with_columns(model=pl.lit(completions.scenarios.models[model]))
 
 
+def _tallied(inputs: Inputs, completions: Completions, model: int) -> Tally:
+    """The rows of all the imputations, for the estimates whose rows depend on their values."""
+    tally, estimates, repetitions = Tally(), inputs.spec.estimates, completions.scenarios.repetitions
+    if repetitions == 1:
+        return tally
+    repeated = completions.first.repeated
+    # A comparison mentions no variable, and takes its rows from its sources.
+    used = (inputs.variables.sources(name for _, name in each.mentions()) for each in estimates)
+    indices = [index for index, names in enumerate(used) if names & repeated]
+    for repetition in range(1, repetitions + 1):
+        if not indices:
+            break
+        data = completions[Scenario(model, repetition)].full_sample
+        planner = Planner(estimates, replace(data, tally=replace(tally, repetition=repetition)), ignore)
+        for index in list(indices):
+            known = len(tally.counts)
+            planner.estimator(index)
+            if repetition == 1 and len(tally.counts) == known:
+                indices.remove(index)
+    return tally
+
+
 class _Entry:
     """One of `estimates`, through the repetitions.
 
@@ -69,27 +95,32 @@ class _Entry:
         self.options = block.inputs.spec.estimates[index]
         self.parts: tables.Parts = []
         self.is_repeated = False
+        self.labels = pl.DataFrame()
         self.mean: MeanOfRepetitions | None = None
 
     def add(self, drafter: Drafter, repetition: int) -> None:
         estimator = drafter.estimator(self.index)
         if repetition == 1:
             self._plan(drafter, estimator)
+        assert estimator.labels.equals(self.labels), "the imputations' rows differ, and cannot be pooled"
         rows = drafter.rows(self.index, estimator)
         self.parts.append(self._marked(rows, repetition) if self.is_repeated else rows)
         if self.mean:
             self.mean.add(drafter.estimator(self.index, shifts_repetitions=True), estimator)
 
     def finished(self) -> tables.Parts:
+        if self.is_repeated and self.block.is_first:
+            values = np.array([part["estimate"].to_numpy() for part in self.parts])
+            warn_of_unpooled(self.labels, values, prefixed(self.options.name, self.block.inputs.warn))
         return [*self.parts, self._marked(self.mean.excess(), 0)] if self.mean else self.parts
 
     def _plan(self, drafter: Drafter, estimator: Estimator) -> None:
-        steps = estimator.steps()
+        steps, self.labels = estimator.steps(), estimator.labels
         self.is_repeated = any(step.is_multiple for step in steps)
         if self.is_repeated and drafter.by_replicates(self.index, estimator):
             draws_parameters = any(isinstance(step, Modelling) for step in steps)
             self.mean = MeanOfRepetitions(
-                self.block.replicates.coefficients, self.repetitions, draws_parameters
+                self.labels, self.block.replicates.coefficients, self.repetitions, draws_parameters
             )
         elif self.options.variance == "rubin" and not any(
             each.options.is_multiple for each in drafter.data.imputations
@@ -100,12 +131,7 @@ class _Entry:
             )
 
     def _marked(self, rows: pl.DataFrame, repetition: int) -> pl.DataFrame:
-        marks = {
-            "repetition": repetition,
-            "repetitions": self.repetitions,
-            "is_total": isinstance(self.options, Total),
-        }
-        return rows.with_columns(name=pl.lit(self.options.name), **marks)
+        return rows.with_columns(name=pl.lit(self.options.name), repetition=repetition)
 
 
 def combine(blocks: Sequence[pl.DataFrame]) -> Tables:

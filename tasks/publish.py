@@ -6,6 +6,7 @@ from pathlib import Path
 
 import polars as pl
 
+from surveyfill.estimation.cautions import warn_of_left_out
 from surveyfill.files.writing import write_batches, write_csv
 from surveyfill.labelling import Labels
 from surveyfill.report.content import Provenance
@@ -42,6 +43,7 @@ def publish(
     spec, estimates = inputs.spec, in_output_order(inputs.table("estimates"))
     labelled = Labels.of(inputs.table("labels")).beside(estimates, spec)
     completions = Completions.of_full_sample(inputs)
+    warn_of_left_out(estimates, inputs.table("coefficients").height, inputs.warn)
     unit, item_summary = unit_response(inputs), summarise_items(completions)
     items = item_summary.items
     gates = check_gates(

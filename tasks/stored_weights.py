@@ -44,8 +44,8 @@ def as_tables(replicates: Replicates, final: Weights) -> Tables:
     rows = replicates.factors.shape[0] + (len(final.base) if final.formulas else len(final.cell_factors))
     most = min(max(limits.FACTORS_IN_A_BLOCK // rows, 1), REPLICATES_IN_A_BLOCK)
     # Of equal size, since a last block of a few replicates would not tell the PSUs apart.
-    count = max(len(replicates.coefficients), 1)
-    block = math.ceil(count / math.ceil(count / most))
+    count = len(replicates.coefficients)
+    block = math.ceil(count / math.ceil(count / most)) if count > most else most
     out: dict[str, list[dict[str, Any]]] = {name: [] for name in TABLES}
     plan = {"df": [replicates.df], "knows_psus": replicates.knows_psus, "negative": replicates.negative}
     out["replicate_plan"] = [plan | {"block": block}]

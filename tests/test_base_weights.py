@@ -1,4 +1,4 @@
-"""Weights as producers publish them. The right values are closed forms, which R's survey package agrees with."""
+"""Weights as producers publish them. The right values are closed forms."""
 
 import numpy as np
 import polars as pl

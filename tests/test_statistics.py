@@ -249,7 +249,8 @@ def test_what_a_model_cannot_determine_is_blank_and_warned_of(project):
     for words in (
         "collinear: the data do not determine x, twice.",
         "kind: c in [late = true]",
-        "separated: the model has no fit",
+        "separated: there is no finite coefficient for (Intercept), x,",
+        "one psu: there is no standard error for first: true,",
         "few events: the model has no fit in some replicates",
     ):
         assert words in result.warnings
@@ -269,7 +270,7 @@ def test_comparisons_of_domains_that_are_absent_or_thin():
     found = in_memory({"estimates": estimates}, pl.DataFrame(data))
     columns = ["by_h", "by_g", "estimate", "n", "df", "flag"]
     assert found.filter(name="gaps").select(columns).rows() == [
-        ("u", "b - a", pytest.approx(14 / 3), 6, 2, "unreliable"),
+        ("u", "b - a", pytest.approx(14 / 3), 6, 2, None),
         ("v", "c - a", pytest.approx(4 / 3), 4, None, "one_psu"),
     ]
     assert found.filter(name="from b").select("by_h", "by_g").rows() == [("u", "a - b")]

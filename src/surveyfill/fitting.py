@@ -165,6 +165,11 @@ def solve_normal(gram: Floats, right: Floats, without: Mask | None = None) -> tu
     return (system[..., terms] if is_vector else system[..., terms:]), aliased
 
 
+def null_space(gram: Floats) -> Floats:
+    """Columns that span the changes of the coefficients which change no fitted value: … × terms × terms."""
+    return np.asarray(np.eye(gram.shape[-1]) - solve_normal(gram, gram)[0])
+
+
 def fit(
     x: Floats,
     y: Floats,

@@ -22,7 +22,9 @@ def calls_trend(options: CallsTrend, request: Request) -> Estimator:
     average = mean(options, terms)
     means = request.part(average, request.query(average.present, [options.calls]))
     made = means.query.keys[options.calls].cast(pl.Float64).to_numpy()[means.query.members().domain]
-    at = options.at if options.at is not None else float(np.max(made, initial=0)) + 1
+    at = options.at
+    if at is None:
+        at = max(request.shared("most calls", [float(np.max(made, initial=0))]).in_any) + 1
     trend = request.part(line(y, calls, at, ["slope", f"projected at {label(at)}"]))
     named = means.labels().drop("level").rename({f"by_{options.calls}": "level"})
     return replace(Estimator.of(trend), labels=pl.concat([named, trend.labels()]), parts=[means, trend])

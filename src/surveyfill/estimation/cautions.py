@@ -1,14 +1,16 @@
 """What an estimate would leave out or blur: warnings, and refusals."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import polars as pl
 
-from surveyfill.errors import DataError, Warn, counted, prefixed
+from surveyfill.errors import DataError, Warn, counted, listed, prefixed
 from surveyfill.estimation.biases import biases
 from surveyfill.estimation.completed import Completed
 from surveyfill.estimation.imputed_means import check_means
 from surveyfill.estimation.terms import Terms
-from surveyfill.grouping import Mask
+from surveyfill.grouping import Floats, Mask
 from surveyfill.schemas.estimates import Estimate
 from surveyfill.schemas.expressions import holds, parse
 from surveyfill.variables import applies, scope_of
@@ -45,6 +47,38 @@ def _left_out(options: Estimate, place: str, data: Completed) -> tuple[list[str]
         blanks[name] = blank | blanks.get(name, False)
     names = [name for name, blank in blanks.items() if (blank & candidate).any()]
     return names, int((candidate & np.any([blanks[name] for name in names], axis=0)).sum())
+
+
+def warn_of_unpooled(labels: pl.DataFrame, values: Floats, warn: Warn) -> None:
+    """`values` is repetitions × rows."""
+    known = np.isfinite(values)
+    if (partly := known.any(axis=0) & ~known.all(axis=0)).any():
+        names = list(dict.fromkeys(_row_names(labels.filter(partly))))
+        warn(
+            f"there is no pooled value for {listed(names)}, which only some of the imputations can compute. "
+            "Join a rare level to another with `derive`."
+        )
+
+
+def warn_of_left_out(estimates: pl.DataFrame, replicates: int, warn: Warn) -> None:
+    if "replicates_left_out" not in estimates:
+        return
+    rows = estimates.filter(pl.col("replicates_left_out") > 0)
+    names = rows["name"].unique(maintain_order=True).to_list()
+    most = rows.select(pl.col("replicates_left_out").max()).item()
+    warn(
+        f"{'Up to ' * (rows.height > 1)}{most:,} of the {replicates:,} replicates could not compute "
+        f"{counted(rows.height, 'row')} of {listed(names)}, as when a replicate has none of a small domain. "
+        "Those replicates were left out, so the standard errors may be low. The column "
+        "`replicates_left_out` counts them for each row. Larger domains avoid this, and so does `fay`."
+    )
+
+
+def _row_names(labels: pl.DataFrame) -> Iterator[str]:
+    for row in labels.iter_rows(named=True):
+        domain = [f"{key[3:]} = {value}" for key, value in row.items() if key.startswith("by_")]
+        words = ", ".join(filter(None, [*domain, row["level"]]))
+        yield f"[{words}]" if words else "it"
 
 
 def require_reported_follow_ups(data: Completed) -> None:

@@ -11,6 +11,7 @@ from surveyfill.errors import SpecError, counted, listed, suggest
 from surveyfill.estimation.estimator import Estimator, Request
 from surveyfill.estimation.statistics import MOST_TESTED, cell_shares
 from surveyfill.fitting import INTERCEPT
+from surveyfill.levels import labels as spelled_out
 from surveyfill.levels import match_levels
 from surveyfill.schemas.estimates import Comparison, Difference, Test
 
@@ -70,7 +71,7 @@ def _named(labels: pl.DataFrame) -> pl.DataFrame:
 
 
 def _between(options: Comparison, source: Estimator, request: Request, any_base: bool = False) -> Estimator:
-    """Each level less a base: the last of `levels`, or the variable's first. A test can take any as base."""
+    """Each level less a base: the last of `levels`, or the first with members. A test can take any."""
     column, levels = f"by_{options.between}", _levels(options, source, request.place)
     others = [name for name in source.labels.columns if name != column]
     rows = source.labels.with_row_index(_ROW).filter(pl.col(column).is_in(levels))
@@ -95,7 +96,13 @@ def _levels(options: Comparison, source: Estimator, place: str) -> list[str]:
     if len(found := source.domains(name)) < 2:
         cause = f"`{options.of[0]}` has fewer than two domains of {name}"
         raise SpecError.at(f"{place}.between", cause, "Check its `where` against the data's values.")
-    return _chosen(options.levels, found, f"{place}.levels") if options.levels else [*found[1:], found[0]]
+    if options.levels:
+        return _chosen(options.levels, found, f"{place}.levels")
+    # A base without a value would leave every difference blank.
+    occupied = source.occupied
+    usable = set(spelled_out(occupied[name])) if occupied is not None and name in occupied else set()
+    base = next((level for level in found if level in usable), found[0])
+    return [*(level for level in found if level != base), base]
 
 
 def _chosen(wanted: Sequence[str], found: Sequence[str], place: str) -> list[str]:

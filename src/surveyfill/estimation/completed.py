@@ -1,15 +1,16 @@
 """The completed sample, as a source of totals."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import polars as pl
 
 from surveyfill.estimation.imputation_step import Imputation
 from surveyfill.estimation.sharing import Term, followed, shared_out
+from surveyfill.estimation.tally import Found, Tally
 from surveyfill.grouping import Floats, Ints, Mask, mask
 from surveyfill.imputation.deck import Deck, WholePool
 from surveyfill.imputation.domains import Domains
@@ -37,6 +38,7 @@ class Completed:
     # Whether replicates leave these values as they are, because another rule counts their variance.
     holds_repetitions: bool = False
     holds_means: bool = False
+    tally: Tally = field(default_factory=Tally)
 
     @classmethod
     def of(
@@ -71,6 +73,16 @@ class Completed:
     @cached_property
     def imputed(self) -> frozenset[str]:
         return frozenset(name for step in self.imputations for name in step.options.variables)
+
+    @cached_property
+    def repeated(self) -> frozenset[str]:
+        """The variables whose values differ between the imputations."""
+        steps = (step.options for step in self.imputations if step.options.is_multiple)
+        return frozenset(name for step in steps for name in step.variables)
+
+    def shared(self, key: Hashable, own: Iterable[Any], inputs: Iterable[str]) -> Found:
+        """What the imputations have of something that this one has `own` of, and that rests on `inputs`."""
+        return (Tally() if self.repeated.isdisjoint(inputs) else self.tally).shared(key, own)
 
     @cached_property
     def resolved(self) -> pl.DataFrame:

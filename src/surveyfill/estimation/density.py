@@ -10,6 +10,7 @@ from surveyfill.errors import DataError, SpecError
 from surveyfill.estimation.completed import Completed
 from surveyfill.estimation.distribution import Distribution
 from surveyfill.estimation.estimator import Estimator, Request
+from surveyfill.estimation.intervals import IntervalKind
 from surveyfill.estimation.statistics import Statistic
 from surveyfill.estimation.terms import ONE, Quantity, Terms
 from surveyfill.grouping import Floats
@@ -48,6 +49,7 @@ def density(options: Density, request: Request) -> Estimator:
         lambda totals: totals[1:] / totals[0],
         lambda totals, _: np.full_like(totals[1:], np.nan),
         levels=[f"{at:.12g}" for at in points],
+        interval=IntervalKind.NOT_NEGATIVE,
     )
     return Estimator.of(request.part(statistic))
 

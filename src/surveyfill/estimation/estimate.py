@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
+from surveyfill.estimation.changes import Changes
 from surveyfill.estimation.combined import Combined
 from surveyfill.estimation.estimator import Estimator
 from surveyfill.estimation.imputed_means import mean_corrections
@@ -22,8 +23,6 @@ from surveyfill.schemas.estimates import Estimate
 
 # From a statistic and the full sample's totals to its variances: 2 × levels × domains.
 Linearised = Callable[[Query, Statistic, Floats], Floats]
-# A change below this share of a value is the rounding of a controlled total.
-ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -38,11 +37,11 @@ class Spread:
         None  # the units' sampling fractions, in the first block, if imputed means are involved
     )
 
-    def variances(self, estimator: Estimator, values: Floats) -> pl.DataFrame:
+    def variances(self, estimator: Estimator) -> pl.DataFrame:
         """Columns that add up over blocks. In a test, `covariance` is with each row of the same set."""
         first, second = _pairs(estimator)
-        changes = values[..., 1:] - values[..., :1]
-        changes[np.abs(changes) <= ROUNDING * np.abs(values[..., :1])] = 0
+        found = Changes.of(estimator)
+        changes = found.values
         if estimator.is_test:
             sums = np.stack([_covariances(each, first, second, self.coefficients) for each in changes])
         else:
@@ -55,6 +54,7 @@ class Spread:
             sums[0] += corrections.sum(axis=0) * estimator.parts[0].query.data.holds_means
         sums[:, ~(estimator.has_error()[first] & estimator.has_error()[second])] = np.nan
         own = pl.DataFrame({"variance": sums[0, first == second], "naive_variance": sums[1, first == second]})
+        own = own.with_columns(replicates_left_out=found.left_out)
         if corrections is not None:
             own = own.with_columns(
                 variance_c1=corrections[0, first == second], variance_c2=corrections[1, first == second]
@@ -83,14 +83,15 @@ def draft(options: Estimate, estimator: Estimator, spread: Spread, clusters: Clu
     values, parts = estimator.values(), estimator.parts
     rate = spread.response.rate if spread.response else np.zeros(len(clusters.psu))
     numbers = {"estimate": values[0, :, 0], "unit_variance": np.full(values.shape[1], np.nan)}
+    numbers["magnitude"] = estimator.magnitudes()
     interval, details = IntervalKind.STUDENT, {}
     if estimator.contrasts is None:
         numbers["unit_variance"] = np.concatenate([part.unit_variances() for part in parts])
         interval, details = parts[0].statistic.interval, dict(parts[0].details)
     columns = pl.DataFrame(numbers | support(estimator, clusters, rate) | details)
-    return pl.concat(
-        [estimator.labels, columns, spread.variances(estimator, values)], how="horizontal"
-    ).with_columns(name=pl.lit(options.name), interval=pl.lit(interval.value), is_effect=options.is_effect)
+    return pl.concat([estimator.labels, columns, spread.variances(estimator)], how="horizontal").with_columns(
+        name=pl.lit(options.name), interval=pl.lit(interval.value), is_effect=options.effects()
+    )
 
 
 def _pairs(estimator: Estimator) -> tuple[Ints, Ints]:

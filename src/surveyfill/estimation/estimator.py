@@ -1,9 +1,9 @@
 """The rows of one estimate, as values under every column of weights. Nothing here is a variance."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import polars as pl
@@ -14,7 +14,8 @@ from surveyfill.errors import Warn
 from surveyfill.estimation.query import Query
 from surveyfill.estimation.sharing import Term
 from surveyfill.estimation.statistics import Statistic
-from surveyfill.estimation.terms import Terms
+from surveyfill.estimation.tally import Found
+from surveyfill.estimation.terms import ONE, Terms
 from surveyfill.grouping import Floats, Mask
 from surveyfill.imputation.domains import too_many_rows
 from surveyfill.levels import labels
@@ -61,6 +62,10 @@ class Part:
             values = self.exact[..., None] + (values - values[..., :1])
         return values.swapaxes(1, 2).reshape(2, self.rows, self.query.data.weights.columns)
 
+    def emptied(self) -> Mask:
+        """Rows × replicates: where the row's domain has no weight."""
+        return np.repeat(self.query.totals(ONE)[1, :, 1:] == 0, self.levels, axis=0)
+
     def unit_variances(self) -> Floats:
         squares = np.array([self.query.full_sample_totals(each) for each in self.statistic.squares])
         # A linearisation's unit variance does not come from its totals, which are dear.
@@ -83,6 +88,8 @@ class Estimator:
     labels: pl.DataFrame
     parts: Sequence[Part]
     contrasts: sparse.csr_array | None = None  # rows × the parts' rows
+    # For one that others are `of`: its domains that have members in every imputation.
+    occupied: pl.DataFrame | None = None
 
     @classmethod
     def of(cls, part: Part) -> Self:
@@ -103,6 +110,14 @@ class Estimator:
             np.broadcast_to(part.has_error, (part.levels, part.query.size)).T.ravel() for part in self.parts
         ]
         return np.asarray(abs(self.matrix) @ ~np.concatenate(each) == 0)
+
+    def emptied(self) -> Mask:
+        """Rows × replicates: where any domain that the row draws on has no weight."""
+        return np.asarray(abs(self.matrix) @ np.concatenate([part.emptied() for part in self.parts]) > 0)
+
+    def magnitudes(self) -> Floats:
+        """The size of the numbers that each row is computed from, on which its rounding error depends."""
+        return np.asarray(abs(self.matrix) @ np.concatenate([abs(p.values[0, :, 0]) for p in self.parts]))
 
     def imputed(self) -> list[str]:
         """The variables with imputed values that it rests on."""
@@ -151,12 +166,19 @@ class Request:
         holds(condition, self.terms.data.resolved.clear(), f"{self.place}.where")
         return self.terms.conditions(condition)
 
+    @cached_property
+    def used(self) -> set[str]:
+        return self.terms.data.variables.sources(name for _, name in self.options.mentions())
+
+    def shared(self, key: Hashable, own: Iterable[Any]) -> Found:
+        """What the imputations have of something that shapes this entry's rows."""
+        return self.terms.data.shared((self.place, key), own, self.used)
+
     def query(self, present: Term, also_by: Sequence[str] = ()) -> Query:
         return Query(self.terms, [*self.options.by, *also_by], self.where, present)
 
     def part(self, statistic: Statistic, query: Query | None = None) -> Part:
-        used = self.terms.data.variables.sources(name for _, name in self.options.mentions())
-        part = Part(query or self.query(statistic.present), statistic, used)
+        part = Part(query or self.query(statistic.present), statistic, self.used)
         if part.rows > limits.ESTIMATE_ROWS:
             raise too_many_rows(self.place)
         return part

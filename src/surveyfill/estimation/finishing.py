@@ -7,8 +7,8 @@ import numpy as np
 import polars as pl
 
 from surveyfill.estimation import intervals
+from surveyfill.estimation.changes import ROUNDING
 from surveyfill.estimation.distribution import Distribution
-from surveyfill.estimation.estimate import ROUNDING
 from surveyfill.estimation.intervals import Interval, IntervalKind
 from surveyfill.estimation.joint_tests import FTest, rao_scott, wald
 from surveyfill.grouping import Floats, Mask, divide
@@ -36,10 +36,18 @@ def estimates(rows: pl.DataFrame) -> pl.DataFrame:
         rows[name].to_numpy() for name in ("estimate", "n", "psus", "df", "unit_variance", "variance")
     )
     point = np.where((n == 0) | ~np.isfinite(point), np.nan, point)
+    # Values of both signs can add to 0, as under a calibration. The rounding is then that of their spread.
+    spread = np.sqrt(np.where(np.isfinite(unit_variance), np.maximum(unit_variance, 0), 0))
+    rounding, is_effect = (
+        ROUNDING * np.fmax(rows["magnitude"].to_numpy(), spread),
+        rows["is_effect"].to_numpy(),
+    )
+    is_linear = rows["interval"][0] == IntervalKind.STUDENT
+    point = np.where(is_linear & (np.abs(point) <= rounding), 0, point)
 
     def interval(column: str) -> Interval:
         error = np.sqrt(rows[column].to_numpy())
-        error = np.where(error <= ROUNDING * np.abs(point), 0, error)
+        error = np.where(error <= rounding, 0, error)
         error = np.where((psus == 1) | np.isnan(point) | ~np.isfinite(error), np.nan, error)
         return _INTERVALS[rows["interval"][0]](rows, point, error, np.maximum(df, 1))
 
@@ -56,9 +64,9 @@ def estimates(rows: pl.DataFrame) -> pl.DataFrame:
             has_se & (unit_variance > 1e-12 * point**2), variance * (n - 1) / unit_variance, np.nan
         ),
         "cv": divide(found.se, np.abs(point), np.nan),
-        "p_value": np.where(rows["is_effect"][0] & (found.se > 0), found.p_value, np.nan),
+        "p_value": np.where(is_effect & (found.se > 0), found.p_value, np.nan),
     }
-    table = _table(rows, numbers, has_se, found.unreliable)
+    table = _table(rows, numbers, has_se, found.unreliable & ~is_effect)
     if "variance_c1" not in rows or rows["variance_c1"].has_nulls():
         return table
     parts = rows.select("variance_c1", "variance_c2").insert_column(
@@ -75,6 +83,7 @@ def tests(rows: pl.DataFrame, done: Sequence[FTest]) -> pl.DataFrame:
     """A row for each set of rows that are tested together."""
     found = np.array([[t.statistic, t.numerator, t.denominator, t.p_value] for t in done])
     numbers = dict(zip(("estimate", "df_numerator", "df", "p_value"), found.T, strict=True))
+    rows = rows.with_columns(pl.col("replicates_left_out").max().over("tested"))
     first = rows.unique("tested", keep="first", maintain_order=True)
     return _table(first, numbers, ~np.isnan(numbers["estimate"]), np.zeros(len(done), bool))
 
@@ -104,6 +113,7 @@ def _table(
     return rows.select("name", "model", "level", "n", pl.selectors.starts_with("by_")).with_columns(
         *(pl.Series(name, numbers.get(name, blank)).fill_nan(None) for name in _NUMBERS),
         flag=pl.concat_str(raised, separator=";", ignore_nulls=True).replace("", None),
+        replicates_left_out=rows["replicates_left_out"].cast(pl.Int64) * is_defined,
     )
 
 
@@ -124,6 +134,7 @@ def _woodruff(rows: pl.DataFrame, point: Floats, se: Floats, df: Floats) -> Inte
 
 _INTERVALS: dict[str, Callable[[pl.DataFrame, Floats, Floats, Floats], Interval]] = {
     IntervalKind.STUDENT: lambda _, *given: intervals.student(*given),
+    IntervalKind.NOT_NEGATIVE: lambda _, *given: intervals.not_negative(*given),
     IntervalKind.LOG: lambda _, *given: intervals.logarithmic(*given),
     IntervalKind.FISHER: lambda _, *given: intervals.fisher(*given),
     IntervalKind.KORN_GRAUBARD: lambda rows, point, se, df: intervals.korn_graubard(

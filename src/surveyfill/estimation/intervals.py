@@ -13,6 +13,7 @@ _TAIL = 0.025
 
 class IntervalKind(StrEnum):
     STUDENT = "student"
+    NOT_NEGATIVE = "not_negative"
     LOG = "log"
     FISHER = "fisher"
     KORN_GRAUBARD = "korn_graubard"
@@ -41,6 +42,12 @@ def between(estimate: Floats, se: Floats, low: Floats, high: Floats) -> Interval
 def student(estimate: Floats, se: Floats, df: Floats) -> Interval:
     half, p_value = critical(df) * se, 2 * stdtr(df, -np.abs(estimate / se))
     return replace(between(estimate, se, estimate - half, estimate + half), p_value=p_value)
+
+
+def not_negative(estimate: Floats, se: Floats, df: Floats) -> Interval:
+    """Student's, cut off at 0, for a density. It covers exactly as often."""
+    found = student(estimate, se, df)
+    return replace(found, low=np.maximum(found.low, 0))
 
 
 def logarithmic(estimate: Floats, se: Floats, df: Floats) -> Interval:

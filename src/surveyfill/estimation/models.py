@@ -13,10 +13,12 @@ from surveyfill.estimation.model_sums import ModelSums
 from surveyfill.estimation.outcomes import outcomes, written_out
 from surveyfill.estimation.query import Query, weighted_records
 from surveyfill.estimation.terms import ONE, Quantity, Terms, constant, product
-from surveyfill.fitting import Family, Predictor, Predictors, fit, grams, solve_normal
+from surveyfill.fitting import Family, Fit, Predictor, Predictors, fit, grams, null_space, solve_normal
 from surveyfill.grouping import Floats, Ints, Mask, each_group
 
 _MORE_STEPS = 6
+# A fitted mean this close to an outcome of 0 or 1 may be on its way there.
+_AT_BOUND = 1e-5
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,11 @@ class Model(ABC):
     @abstractmethod
     def fitted(self) -> Quantity:
         """The mean under each domain's full-sample coefficients."""
+
+    def unbounded(self) -> Floats:
+        """Domains × terms × terms: a record is separated if its terms times this are not all 0."""
+        count = len(self.predictors.terms)
+        return np.zeros((self.query.size, count, count))
 
     @cached_property
     def sums(self) -> ModelSums:
@@ -130,19 +137,40 @@ class IteratedModel(Model):
 
     @cached_property
     def full_sample(self) -> Solution:
-        count, weights = len(self.predictors.terms), self.query.data.full_sample.weights.base
+        count = len(self.predictors.terms)
         coefficients = np.full((self.query.size, count), np.nan)
         information = np.zeros((self.query.size, count, count))
-        observed = self.sums.full_sample.of_terms(self.y)[0] if self._is_imputed else None
-        for rows in self._rows:
-            own = (weights[rows.unit] * rows.fraction)[:, None]
-            added = None if observed is None else observed[rows.domain] - rows.score(own, rows.y)
-            found = fit(rows.x, rows.y, own, self.family, added=added)
+        for rows, own, found in self._fits:
             if found.converged[0]:
                 coefficients[rows.domain] = found.coefficients[0]
                 spread = self.family.variance(self.family.mean(rows.x @ found.coefficients.T))
                 information[rows.domain] = grams(rows.x, own * spread)[0]
         return Solution(coefficients, information)
+
+    def unbounded(self) -> Floats:
+        """Without a maximum, Newton's method takes the separated records' means to their outcomes.
+
+        The coefficients can grow without bound only in directions that leave all other records as they are.
+        """
+        directions = super().unbounded()
+        for rows, own, found in self._fits:
+            if not found.converged[0]:
+                errors = np.abs(rows.y - self.family.mean(rows.x @ found.coefficients[0]))
+                inside = (self.family.variance(rows.y) > 1e-12) | ~(errors < _AT_BOUND)
+                if not inside.all():
+                    directions[rows.domain] = null_space(grams(rows.x[inside], own[inside])[0])
+        return directions
+
+    @cached_property
+    def _fits(self) -> list[tuple[_Rows, Floats, Fit]]:
+        """For each domain: its records, their weights in the full sample (records × 1), and their fit."""
+        weights, fits = self.query.data.full_sample.weights.base, []
+        observed = self.sums.full_sample.of_terms(self.y)[0] if self._is_imputed else None
+        for rows in self._rows:
+            own = (weights[rows.unit] * rows.fraction)[:, None]
+            added = None if observed is None else observed[rows.domain] - rows.score(own, rows.y)
+            fits.append((rows, own, fit(rows.x, rows.y, own, self.family, added=added)))
+        return fits
 
     def replicated(self) -> Solution:
         weights, count = self.query.data.weights, len(self.predictors.terms)

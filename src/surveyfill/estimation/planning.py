@@ -1,7 +1,7 @@
 """From the entries of `estimates` to their estimators."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -82,5 +82,6 @@ class Planner:
         request = Request(options, terms, prefixed(options.name, self.warn), sources)
         estimator = STATISTICS[options.statistic](options, request)
         if any(options.name in each.sources() for each in self.estimates):
+            estimator = replace(estimator, occupied=estimator.parts[0].query.occupied())
             self._kept[index] = estimator
         return estimator

@@ -11,14 +11,14 @@ from surveyfill.estimation import finishing
 from surveyfill.estimation.intervals import IntervalKind
 from surveyfill.estimation.joint_tests import FTest
 from surveyfill.estimation.rubin import Combination, barnard_rubin, d_m
-from surveyfill.grouping import Floats, cross, divide, ranks, row_codes
+from surveyfill.grouping import Floats, divide, ranks
 
 
 @dataclass(frozen=True)
 class _Drafts:
-    """Rows of one entry.
+    """Rows of one entry: the same ones for each repetition in turn.
 
-    Repetition 0, if there is one, holds what the replicate variance has over Rubin's U.
+    Repetition 0, if there is one, comes last and holds what the replicate variance has over Rubin's U.
     """
 
     rows: pl.DataFrame
@@ -29,10 +29,7 @@ class _Drafts:
 
     @cached_property
     def position(self) -> np.ndarray:
-        """Of each row's domain and level, in the order in which they first come."""
-        label = cross(*row_codes(self.rows.select("level", pl.selectors.starts_with("by_"))))[0]
-        key = cross(label, ranks(cross(self.repetition, label)[0]))[0]
-        return np.argsort(np.argsort(np.unique(key, return_index=True)[1]))[key]
+        return ranks(self.repetition)
 
     @property
     def by_replicates(self) -> bool:
@@ -40,25 +37,30 @@ class _Drafts:
 
     @cached_property
     def first(self) -> pl.DataFrame:
-        return self.rows[np.unique(self.position, return_index=True)[1]]
+        return self.rows.filter(repetition=1)
 
-    def matrix(self, values: str | Floats, absent: float = np.nan) -> Floats:
+    def matrix(self, values: str | Floats) -> Floats:
         """(1 + repetitions) × rows."""
-        matrix = np.full((self.rows["repetitions"][0] + 1, self.first.height), absent)
+        matrix = np.full((self.repetition.max() + 1, self.first.height), np.nan)
         matrix[self.repetition, self.position] = (
             self.rows[values].to_numpy() if isinstance(values, str) else values
         )
         return matrix
 
     def support(self) -> pl.DataFrame:
-        """The first repetition's rows, with what all of them rest on."""
-        least = {name: self.matrix(name, np.inf)[1:].min(axis=0) for name in ("psus", "df")}
-        shared = ("imputed_share", "rate", "unit_variance")
-        means = {name: _mean_of_finite(self.matrix(name)[1:]) for name in shared}
+        """The first repetition's rows, with what they rest on in those where they have members."""
+        n = self.matrix("n")[1:]
+        has = n.any(axis=0)
+        least = {
+            name: np.where(has, self.matrix(name)[1:].min(axis=0, where=n > 0, initial=np.inf), 0)
+            for name in ("psus", "df")
+        }
+        shared = ("imputed_share", "rate", "unit_variance", "magnitude")
         return self.first.with_columns(
             **least,
-            **means,
-            n=np.ceil(self.matrix("n", 0)[1:].mean(axis=0) - 0.49).clip(self.matrix("n", 0)[1:].any(axis=0)),
+            **{name: _mean_of_finite(self.matrix(name)[1:]) for name in shared},
+            n=np.ceil(n.mean(axis=0) - 0.49).clip(has),
+            replicates_left_out=self.matrix("replicates_left_out")[1:].max(axis=0),
         )
 
 
@@ -73,11 +75,9 @@ def pooled(rows: pl.DataFrame) -> pl.DataFrame:
 
 
 def _estimates(drafts: _Drafts) -> pl.DataFrame:
-    """A total is 0 in a repetition that lacks its domain. Any other statistic then has no pooled value."""
-    rows, absent = drafts.support(), 0 if drafts.first["is_total"][0] else np.nan
-    estimates = np.where(drafts.matrix("n", 0) > 0, drafts.matrix("estimate"), absent)[1:]
-    linear = drafts.matrix("variance", absent)
-    within, naive = linear[1:], drafts.matrix("naive_variance", absent)[1:]
+    """A total is 0 in a repetition that lacks its domain. A mean then has no pooled value."""
+    rows, estimates, linear = drafts.support(), drafts.matrix("estimate")[1:], drafts.matrix("variance")
+    within, naive = linear[1:], drafts.matrix("naive_variance")[1:]
     if rows["interval"][0] == IntervalKind.WOODRUFF:
         own = drafts.rows.filter(drafts.repetition > 0).partition_by("repetition", maintain_order=True)
         done, spare = (
@@ -125,7 +125,7 @@ def _tests(drafts: _Drafts) -> pl.DataFrame:
 def _test(drafts: _Drafts, rows: pl.DataFrame, estimates: Floats, own: Sequence[int] | np.ndarray) -> FTest:
     first, count = rows.row(0, named=True), len(estimates)
     lists = drafts.rows.filter(np.isin(drafts.position, own))["covariance"]
-    if first["psus"] < 2 or np.isnan(estimates).any() or (lists.list.len() != len(own)).any():
+    if first["psus"] < 2 or np.isnan(estimates).any():
         return FTest()
     covariances = np.array(lists.to_list()).reshape(-1, len(own), len(own))
     if not drafts.by_replicates and not first.get("table_columns"):

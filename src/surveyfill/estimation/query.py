@@ -28,7 +28,10 @@ class Members:
 
 
 class Query:
-    """A domain is an indicator over the whole design: no unit is dropped from the replicates."""
+    """A domain is an indicator over the whole design: no unit is dropped from the replicates.
+
+    Under multiple imputation, `keys` has the domains of all the imputations.
+    """
 
     def __init__(self, terms: Terms, by: Sequence[str], where: Term, present: Term = ()) -> None:
         self.data, self.by, self.conditions = terms.data, list(by), (*where, *present)
@@ -44,6 +47,11 @@ class Query:
         numbers = (
             union(np.zeros(0, np.intp), *(union(p.domain) for p in pieces)) if by else np.zeros(1, np.intp)
         )
+        self._key = (terms.place, *by, bool(where))
+        if by:
+            own = (self.domains.keys[number] for number in numbers)
+            found = self.data.shared(self._key, own, _inputs(selection)).in_any
+            numbers = np.array([self.domains.number(key) for key in found], np.intp)
         schema = {name: self.data.resolved.schema[name] for name in by}
         keys = pl.DataFrame([self.domains.keys[n] for n in numbers] if by else [], schema, orient="row")
         codes = [self.data.variables.codes(keys, name) for name in reversed(by)]
@@ -65,6 +73,13 @@ class Query:
         query = copy(self)
         query.data = self.data.full_sample
         return query
+
+    def occupied(self) -> pl.DataFrame:
+        """The rows of `keys` that have members in every imputation."""
+        own = union(self.members().domain).tolist() if self.by else []
+        rows = self.keys.rows()
+        found = self.data.shared((self._key, "occupied"), (rows[at] for at in own), _inputs(self._selection))
+        return self.keys.filter(pl.Series([row in found.in_all for row in rows], dtype=pl.Boolean))
 
     def positions(self, frame: pl.DataFrame) -> Ints:
         """The row in `keys` of each row of a resolved frame, or −1."""
@@ -108,13 +123,17 @@ class Query:
             )
         return totals
 
+    def contributions(self, quantity: Quantity) -> Iterator[tuple[Ints, Ints, Floats]]:
+        """What `full_sample_totals` adds up, before the weights: units, their domains, and their amounts."""
+        return ((piece.unit, position, piece.amount) for piece, position in self._full_sample(quantity))
+
     def members(self) -> Members:
         return self._members
 
     @cached_property
     def _members(self) -> Members:
         none = np.zeros(0, np.intp)
-        parts = [(piece.unit, position, piece.amount) for piece, position in self._full_sample(ONE)]
+        parts = list(self.contributions(ONE))
         columns = zip((none, none, np.zeros(0)), *parts, strict=True)
         unit, domain, fraction = parts[0] if len(parts) == 1 else map(np.concatenate, columns)
         kept = (fraction > 0) & (self.data.full_sample.weights.base != 0)[unit]
@@ -139,6 +158,10 @@ class Query:
         has_fractions = any(step.options.fractional for step in data.moving(term))
         for block in [slice(None)] if has_fractions else even_blocks(len(self._start), 1):
             yield from self.located(data.continued(self._start.take(block), term))
+
+
+def _inputs(term: Term) -> set[str]:
+    return {name for factor in term for name in factor.inputs}
 
 
 def weighted_records(piece: Records, position: Ints, weights: Weights) -> Iterator[tuple[int, Ints, Floats]]:

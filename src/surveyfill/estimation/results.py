@@ -8,7 +8,7 @@ import polars as pl
 from surveyfill.estimation import finishing
 from surveyfill.estimation.pooling import pooled
 
-_SUMS = ("variance", "naive_variance", "covariance", "disturbances")
+_SUMS = ("variance", "naive_variance", "covariance", "disturbances", "replicates_left_out")
 
 
 @np.errstate(divide="ignore", invalid="ignore", over="ignore")
@@ -17,12 +17,16 @@ def results(draft: pl.DataFrame, more: Sequence[pl.DataFrame]) -> pl.DataFrame:
     for block in more:
         draft = draft.with_columns(draft[name] + block[name] for name in _SUMS if name in block)
     if "disturbances" in draft:
-        is_still = pl.col("disturbances").list.min() == 0
+        is_still = pl.col("disturbances").list.min() <= 0
         draft = draft.with_columns(
             pl.when(is_still).then(pl.col("psus").clip(0, 1)).otherwise("psus").alias("psus")
         )
     parts = draft.partition_by("name", maintain_order=True)
-    return pl.concat(map(_finished, parts), how="diagonal")
+    table = pl.concat(map(_finished, parts), how="diagonal")
+    # Like the other columns that only some runs need, it is absent from the rest.
+    left_out = table["replicates_left_out"]
+    table = table.drop(left_out.name)
+    return table.with_columns(left_out) if left_out.sum() else table
 
 
 def _finished(rows: pl.DataFrame) -> pl.DataFrame:

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from surveyfill.estimation.estimator import Estimator, Part
 from surveyfill.estimation.query import Members, Query
-from surveyfill.grouping import Floats, Ints, compact, divide, members, starts, sum_by, union
+from surveyfill.grouping import Floats, Ints, compact, divide, even_blocks, members, starts, sum_by, union
 from surveyfill.replication.replicates import Replicates
 
 
@@ -60,7 +60,8 @@ class Clusters:
 def disturbances(estimator: Estimator) -> pl.Series:
     """For each domain that a row draws on, how many replicates change its weights other than in proportion.
 
-    Where the PSUs are not known, a domain that none disturbs is taken to lie in one.
+    Where the PSUs are not known, a domain that none disturbs is taken to lie in one. So is a domain that
+    replicates only ever delete whole, which a calibration may disturb in all the others; its count is −∞.
     """
     draws_on, row = _domains(estimator)
     counts = np.concatenate([_disturbances(part.query) for part in estimator.parts])
@@ -69,12 +70,17 @@ def disturbances(estimator: Estimator) -> pl.Series:
     return each.group_by("row", maintain_order=True).agg("disturbances")["disturbances"]
 
 
-def _disturbances(query: Query) -> Ints:
+def _disturbances(query: Query) -> Floats:
     inside, weights = query.members(), query.data.weights
     arbitrary = np.cos(inside.unit * 12.9898)
     sums, sizes = (weights.totals(inside.domain, query.size, inside.unit, v) for v in (arbitrary, 1.0))
     means = divide(sums, sizes, np.nan)
-    return np.asarray((np.abs(means - means[:, :1]) > 1e-7).sum(axis=1))
+    is_whole = (sizes[:, 1:] == 0).any(axis=1)
+    doubtful = np.flatnonzero(is_whole[inside.domain])
+    for block in even_blocks(len(doubtful), weights.columns):
+        unit, domain = inside.unit[doubtful[block]], inside.domain[doubtful[block]]
+        is_whole[domain[((weights.of(unit) == 0) & (sizes[domain] != 0)).any(axis=1)]] = False
+    return np.where(is_whole, -np.inf, (np.abs(means - means[:, :1]) > 1e-7).sum(axis=1))
 
 
 def support(estimator: Estimator, clusters: Clusters, rate: Floats) -> dict[str, Floats]:

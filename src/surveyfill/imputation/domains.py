@@ -26,7 +26,7 @@ class Domains:
         """The number of the combination that has only this value; −1 for a blank."""
         code, levels = encode(values)
         empty = self.keys[0]
-        numbers = [self._number((*empty[:slot], level, *empty[slot + 1 :])) for level in levels]
+        numbers = [self.number((*empty[:slot], level, *empty[slot + 1 :])) for level in levels]
         return np.array([*numbers, -1])[code]
 
     def merge(self, first: Ints, second: Ints) -> Ints:
@@ -34,14 +34,12 @@ class Domains:
             return first + second
         pair, example = cross(first, second)
         numbers = [
-            self._number(
-                tuple(y if x is None else x for x, y in zip(self.keys[a], self.keys[b], strict=True))
-            )
+            self.number(tuple(y if x is None else x for x, y in zip(self.keys[a], self.keys[b], strict=True)))
             for a, b in zip(first[example], second[example], strict=True)
         ]
         return np.array(numbers)[pair]
 
-    def _number(self, key: tuple[Any, ...]) -> int:
+    def number(self, key: tuple[Any, ...]) -> int:
         if key not in self._numbers:
             if len(self.keys) > len(key) * limits.ESTIMATE_ROWS:
                 raise too_many_rows(self.place)

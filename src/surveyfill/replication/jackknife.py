@@ -94,6 +94,7 @@ def _warn_of_noise(drawn: Drawn, groups: int, psus: int) -> None:
     if noise(groups) > _MOST_NOISE:
         drawn.warn(
             f"The jackknife deletes {groups:,} random groups in place of {psus:,} PSUs, so a standard error "
-            f"varies with the seed by about {noise(groups):.0%}. With 1,000 groups that is {noise(1000):.0%}, "
-            "and the estimates take longer. Set `replicates.groups`, and `max` if it is lower."
+            f"varies with the seed by about {noise(groups):.0%}. With 1,000 groups that is "
+            f"{noise(1000):.0%}, and the estimates take longer. Set `replicates.groups`, and `max` if "
+            "that is lower."
         )
