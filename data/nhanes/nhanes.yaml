@@ -6,12 +6,12 @@ seed: 1976
 data: {path: nhanes2.csv}            # it has no id column, so units are known by their row
 
 columns:
-  region: {type: category, levels: [1, 2, 3, 4]}
-  race: {type: category, levels: [1, 2, 3]}
-  zinc: {type: number, min: 0}       # serum zinc; 1,148 gaps
-  highbp: {type: integer, min: 0, max: 1}
-  diabetes: {type: integer, min: 0, max: 1}
-  highlead: {type: integer, min: 0, max: 1}   # high blood lead; over half are gaps
+  region: {levels: [1, 2, 3, 4], labels: {1: Northeast, 2: Midwest, 3: South, 4: West}}
+  race: {levels: [1, 2, 3], labels: {1: White, 2: Black, 3: Other}}
+  zinc: {type: number, min: 0, label: Serum zinc (µg/dL)}      # 1,148 gaps
+  highbp: {type: integer, min: 0, max: 1, label: High blood pressure, labels: {0: "No", 1: "Yes"}}
+  diabetes: {type: integer, min: 0, max: 1, label: Diabetes, labels: {0: "No", 1: "Yes"}}
+  highlead: {type: integer, min: 0, max: 1, label: High blood lead, labels: {0: "No", 1: "Yes"}}   # over half are gaps
 
 derive:
   low_zinc: zinc < 70                # worked out on each imputed value, not on their mean
