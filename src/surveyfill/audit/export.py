@@ -1,20 +1,18 @@
 """A stored run's microdata or estimates, as a file for another program."""
 
 import re
-import tempfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
 import polars as pl
 
 from surveyfill.audit.run import Run, stored_labels, stored_table
-from surveyfill.errors import ResourceError, SpecError, listed
+from surveyfill.errors import SpecError, listed
 from surveyfill.exporting import codebook
 from surveyfill.exporting.formats import FORMATS
 from surveyfill.exporting.scripts import SCRIPTS, Declaration
-from surveyfill.files.writing import write_csv
-from surveyfill.io_faults import explained
+from surveyfill.files.writing import write_csv, write_together
 from surveyfill.labelling import Labels
 from surveyfill.schemas.spec import Spec
 from surveyfill.store.records import Manifest
@@ -50,7 +48,7 @@ def export(store: Store, run: Manifest, target: Path, estimates: bool, force: bo
         design = _declaration(store, run, spec, target, table, labels)
         for ending, script in SCRIPTS.items():
             writers[target.name + ending] = partial(_write_lines, "\n".join(script(design)))
-    return _write_all(writers, target, force)
+    return write_together(writers, target, force, outdated=[f"{target.name}.names.csv"])
 
 
 def _checked_suffix(run: Manifest, target: Path) -> str:
@@ -116,21 +114,3 @@ def _cautions(spec: Spec, table: pl.DataFrame, copies: list[str]) -> Iterator[st
 
 def _write_lines(text: str, path: Path) -> None:
     path.write_text(f"{text}\n", encoding="utf-8")
-
-
-def _write_all(writers: Mapping[str, Callable[[Path], object]], target: Path, force: bool) -> list[Path]:
-    """All are written aside first, so that a failure leaves nothing."""
-    folder, stale = target.parent, target.with_name(f"{target.name}.names.csv")
-    with explained(target, "the file cannot be written", "Make room or grant access there, or name another."):
-        if not force and (
-            there := [name for name in {**writers, stale.name: None} if (folder / name).exists()]
-        ):
-            raise ResourceError.at(
-                str(target), f"this would replace {listed(there)}", "Add --force, or name another file."
-            )
-        folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".surveyfill-", dir=folder) as aside:
-            for name, write in writers.items():
-                write(Path(aside, name))
-            stale.unlink(missing_ok=True)
-            return [Path(aside, name).replace(folder / name) for name in writers]

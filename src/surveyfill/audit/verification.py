@@ -21,7 +21,7 @@ def verify(store: Store, run: Manifest) -> list[Mismatch]:
         if not store.is_intact(artifact):
             problem = "differs from its hash" if store.path(artifact).exists() else "is gone"
             found.append(Mismatch(artifact.name, artifact.path, problem))
-    written = json.loads(History(store).path(run.run_id).read_bytes())
+    written = json.loads(store.read(History(store).path(run.run_id)) or b"{}")
     if checksum(written) != run.checksum:
         found.append(Mismatch("manifest", f"runs/{run.run_id}.json", "differs from its checksum"))
     return found

@@ -9,10 +9,11 @@ import shutil
 import sys
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, suppress
+from functools import partial
 from pathlib import Path
 
 from surveyfill.errors import ResourceError, listed
-from surveyfill.io_faults import explained
+from surveyfill.io_faults import explained, is_there, when_released
 
 MANIFEST = "manifest.json"
 _LITTER = (".DS_Store", "Thumbs.db", "desktop.ini", ".~lock.", "~$")
@@ -22,10 +23,13 @@ _ELSEWHERE = "Name a new or empty folder with --out."
 def check(out: Path) -> None:
     """Refuse a folder that cannot be written, or that holds anything which surveyfill did not write."""
     with _explained(out):
+        with suppress(NotADirectoryError):
+            is_there(out)
+        out = out.resolve()
         nearest = next((folder for folder in out.parents if folder.exists()), out)
         if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
             raise ResourceError.at(str(out), f"{nearest} is not a folder that can be written to", _ELSEWHERE)
-        if not out.exists():
+        if not is_there(out):
             return
         if not out.is_dir():
             raise ResourceError.at(str(out), "this is a file, where a folder is needed", _ELSEWHERE)
@@ -45,13 +49,13 @@ def publish(files: Mapping[str, Path], out: Path) -> None:
             staging.mkdir()
             for name, source in files.items():
                 shutil.copyfile(source, staging / name)
-                with (staging / name).open("r+b") as file:
+                with when_released(partial((staging / name).open, "r+b"), out) as file:
                     os.fsync(file.fileno())
-            if out.exists():
+            if is_there(out):
                 shutil.copymode(out, staging)
                 _exchange(staging, out)
             else:
-                staging.rename(out)
+                _rename(staging, out, out)
         finally:
             shutil.rmtree(staging, ignore_errors=True)
 
@@ -62,14 +66,15 @@ def _explained(out: Path) -> AbstractContextManager[None]:
 
 def _remove_leftovers(out: Path) -> None:
     """Of runs that were killed. Each is renamed first, so that a live run cannot publish half of one."""
+    kinds = "partial|removed|previous" if is_there(out) else "partial|removed"
     for folder in out.parent.iterdir():
-        if re.fullmatch(rf"\.{re.escape(out.name)}\.[0-9a-f]{{8}}\.(partial|removed)", folder.name):
+        if re.fullmatch(rf"\.{re.escape(out.name)}\.[0-9a-f]{{8}}\.({kinds})", folder.name):
             with suppress(OSError):
                 shutil.rmtree(folder.rename(folder.with_suffix(".removed")))
 
 
 def _written(out: Path) -> set[str]:
-    with suppress(OSError, ValueError, LookupError, TypeError):
+    with suppress(FileNotFoundError, IsADirectoryError, ValueError, LookupError, TypeError):
         manifest = json.loads((out / MANIFEST).read_bytes())
         if manifest["run_id"] and manifest["versions"]["surveyfill"]:
             return {MANIFEST, *(file["name"] for file in manifest["stages"][-1]["outputs"])}
@@ -77,16 +82,20 @@ def _written(out: Path) -> set[str]:
 
 
 def _exchange(new: Path, old: Path) -> None:
-    """Swap two folders: in one step where the system can, else leaving `old` absent for a moment."""
+    """Replace `old`: in one step where the system can, else leaving `old` absent for a moment."""
     if sys.platform == "linux" and (renameat2 := getattr(ctypes.CDLL(None), "renameat2", None)):
         here, exchange = -100, 2
         if renameat2(here, os.fsencode(new), here, os.fsencode(old), exchange) == 0:
             return
     aside = new.with_suffix(".previous")
-    old.rename(aside)
+    _rename(old, aside, old)
     try:
-        new.rename(old)
-    except OSError:
-        aside.rename(old)
+        _rename(new, old, old)
+    except BaseException:
+        _rename(aside, old, old)
         raise
-    aside.rename(new)
+    shutil.rmtree(aside, ignore_errors=True)
+
+
+def _rename(source: Path, target: Path, out: Path) -> None:
+    when_released(lambda: source.rename(target), out)

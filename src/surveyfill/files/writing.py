@@ -1,9 +1,17 @@
 """Writers of the output files."""
 
-from collections.abc import Iterator
+import os
+import secrets
+import shutil
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, suppress
+from functools import partial
 from pathlib import Path
 
 import polars as pl
+
+from surveyfill.errors import ResourceError, listed
+from surveyfill.io_faults import explained, is_there, when_released
 
 _FORMULA = r"^[=+\-@\t\r]"
 _NUMBER = r"^-\d+(\.\d+)?([eE][+-]?\d+)?$"
@@ -29,3 +37,45 @@ def write_batches(batches: Iterator[pl.DataFrame], path: Path) -> None:
         writer.write_table(first)
         for batch in batches:
             writer.write_table(batch.to_arrow())
+
+
+def write_together(
+    writers: Mapping[str, Callable[[Path], object]], target: Path, force: bool, outdated: Sequence[str] = ()
+) -> list[Path]:
+    """Write these files in the folder of `target`, and remove the `outdated`: all of that, or nothing."""
+    folder = target.parent
+    with explained(target, "the file cannot be written", "Make room or grant access there, or name another."):
+        there = [name for name in dict.fromkeys([*writers, *outdated]) if os.path.lexists(folder / name)]
+        if folders := [name for name in there if (folder / name).is_dir()]:
+            raise ResourceError.at(str(target), f"{folders[0]} is a folder", "Name another file.")
+        if there and not force:
+            raise ResourceError.at(
+                str(target), f"this would replace {listed(there)}", "Add --force, or name another file."
+            )
+        if not is_there(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+        # Not by `tempfile`: on Windows, what is made in its folders stays for its owner alone.
+        new, old = (folder / f".surveyfill-{secrets.token_hex(4)}.{kind}" for kind in ("partial", "previous"))
+        try:
+            new.mkdir()
+            for name, write in writers.items():
+                write(new / name)
+            old.mkdir()
+            away = [(folder / name, old / name) for name in there]
+            _move_all([*away, *((new / name, folder / name) for name in writers)], folder)
+            shutil.rmtree(old, ignore_errors=True)
+        finally:
+            shutil.rmtree(new, ignore_errors=True)
+            # An earlier file that could not be put back stays in it.
+            with suppress(OSError):
+                old.rmdir()
+    return [folder / name for name in writers]
+
+
+def _move_all(moves: Sequence[tuple[Path, Path]], folder: Path) -> None:
+    """If one fails, those before it are undone."""
+    with ExitStack() as undo:
+        for source, target in moves:
+            when_released(partial(source.replace, target), place := folder / source.name)
+            undo.callback(when_released, partial(target.replace, source), place)
+        undo.pop_all()

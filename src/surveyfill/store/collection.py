@@ -2,10 +2,17 @@
 
 from collections import Counter
 from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
 
 from surveyfill.errors import listed
+from surveyfill.io_faults import when_released
 from surveyfill.store.history import GATEWAY, History
 from surveyfill.store.records import Manifest
+from surveyfill.store.store import Store
+
+# Of the outputs, which nothing but a run puts in the store.
+_PUBLISHED = (".csv", ".html")
 
 
 @dataclass(frozen=True)
@@ -26,27 +33,45 @@ def collect(history: History, keep: int | None, dry_run: bool) -> Collected:
             )
         # A manifest that cannot be read stops this, since what it needs cannot be known.
         runs = [history.read(run_id) for run_id in history.ids()]
+        objects = _objects(store)
+        if not runs and any(path.suffix in _PUBLISHED for path in objects):
+            raise store.error(
+                "nothing was freed, because the store holds the outputs of runs, and runs/ shows none",
+                "Mount or restore runs/. If you want nothing of the store, delete its folder.",
+            )
         kept = runs if keep is None else _newest(runs, keep)
         forgotten = sorted({run.run_id for run in runs} - {run.run_id for run in kept})
         needed = {store.path(artifact) for run in kept for artifact in run.stored()}
         needed |= {store.root / f"cache/{stage.basis.sha256}.json" for run in kept for stage in run.stages}
         # In this order nothing is left pointing at a file that is gone, wherever the work stops.
         spare = [history.path(run_id) for run_id in forgotten]
-        for pattern in ("cache/*.json", "objects/*/*", "tmp/*", "locks/*.run"):
-            spare += [path for path in store.root.glob(pattern) if path not in needed]
-        size = sum(path.stat().st_size for path in spare)
+        files = [
+            *store.listing("cache", ".json"),
+            *objects,
+            *store.listing("tmp"),
+            *store.listing("locks", ".run"),
+        ]
+        spare += [path for path in files if path not in needed]
+        size = sum(path.lstat().st_size for path in spare)
         for path in () if dry_run else spare:
-            path.unlink(missing_ok=True)
+            when_released(partial(path.unlink, missing_ok=True), path)
     return Collected(forgotten, len(kept), len(spare), size)
 
 
+def _objects(store: Store) -> list[Path]:
+    folders = (folder.name for folder in store.listing("objects") if not folder.is_file())
+    return [path for name in folders for path in store.listing(f"objects/{name}")]
+
+
 def _newest(runs: list[Manifest], keep: int) -> list[Manifest]:
-    seen, completed, kept = Counter[str](), set[str](), []
+    """An attempt that finished no stage takes no place from a run that has results."""
+    seen, with_results, completed, kept = Counter[str](), Counter[str](), set[str](), []
     for run in runs:
         seen[run.name] += 1
+        with_results[run.name] += bool(run.stages)
         is_last_good = run.status == "completed" and run.name not in completed
         if is_last_good:
             completed.add(run.name)
-        if is_last_good or seen[run.name] <= keep:
+        if is_last_good or (with_results if run.stages else seen)[run.name] <= keep:
             kept.append(run)
     return kept

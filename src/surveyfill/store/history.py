@@ -1,6 +1,6 @@
 """The runs that a store holds, and those that are at work in it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,11 +9,14 @@ from filelock import Timeout
 from pydantic import ValidationError
 
 from surveyfill.errors import PassingError, ResourceError, SpecError, listed
+from surveyfill.io_faults import is_there
 from surveyfill.store.records import FORMAT_VERSION, Manifest
 from surveyfill.store.store import Store
 
 # Held by `gc` while it works, and for a moment by each run as it starts.
 GATEWAY = "gateway"
+# The name of each stored run that this process has read, by its manifest.
+_NAMES: dict[Path, str] = {}
 
 
 @dataclass(frozen=True)
@@ -22,7 +25,7 @@ class History:
 
     def ids(self) -> list[str]:
         """Newest first: an id begins with its run's time."""
-        return sorted((path.stem for path in (self.store.root / "runs").glob("*.json")), reverse=True)
+        return sorted((path.stem for path in self.store.listing("runs", ".json")), reverse=True)
 
     def path(self, run_id: str) -> Path:
         return self.store.root / "runs" / f"{run_id}.json"
@@ -34,8 +37,7 @@ class History:
         # Asked first, since a run that ends saves its manifest before it lets go of its lock.
         at_work = self._is_at_work(run_id)
         try:
-            with self.store.explained():
-                manifest = Manifest.model_validate_json(self.path(run_id).read_bytes())
+            manifest = Manifest.model_validate_json(self.store.read(self.path(run_id)) or b"")
         except ValidationError:
             remedy = (
                 "Restore it from a backup or from the run's manifest.json, or delete it to forget the run."
@@ -49,13 +51,8 @@ class History:
             raise self.store.error(
                 f"run {run_id} has format {manifest.format_version}", "Upgrade surveyfill."
             )
-        stopped = manifest.status == "running" and not at_work
-        return manifest.model_copy(update={"status": "interrupted"}) if stopped else manifest
-
-    def readable(self) -> Iterator[Manifest]:
-        for run_id in self.ids():
-            with suppress(ResourceError):
-                yield self.read(run_id)
+        died = manifest.status == "running" and not at_work
+        return manifest.model_copy(update={"status": "interrupted"}) if died else manifest
 
     def find(self, reference: str) -> Manifest:
         """By its id, a unique prefix of one, or `latest`."""
@@ -66,24 +63,24 @@ class History:
             raise SpecError.at(reference, cause, "`surveyfill runs` lists their ids.")
         return self.read(found[0])
 
-    def before(self, run: Manifest) -> Iterator[Manifest]:
-        """The earlier runs of the same name, newest first."""
-        return (each for each in self.readable() if each.name == run.name and each.run_id < run.run_id)
+    def before(self, run: Manifest, unread: Callable[[ResourceError], None]) -> Iterator[Manifest]:
+        """The earlier runs of the same name, newest first. `unread` is told of each that may be one of them.
 
-    def last_good(self, run: Manifest) -> tuple[Manifest | None, list[str]]:
-        """The last completed run of the same name, and the ids of later ones whose manifests are damaged."""
-        damaged = []
-        for run_id in (each for each in self.ids() if each < run.run_id):
+        A run's name never changes, so others' manifests are read only once.
+        """
+        for run_id in self.ids():
+            if run_id >= run.run_id or _NAMES.get(self.path(run_id), run.name) != run.name:
+                continue
             try:
                 earlier = self.read(run_id)
             except PassingError:
                 raise
-            except ResourceError:
-                damaged.append(run_id)
+            except ResourceError as error:
+                unread(error)
                 continue
-            if earlier.name == run.name and earlier.status == "completed":
-                return earlier, damaged
-        return None, damaged
+            _NAMES[self.path(run_id)] = earlier.name
+            if earlier.name == run.name:
+                yield earlier
 
     @contextmanager
     def working(self, run_id: str) -> Iterator[None]:
@@ -99,13 +96,12 @@ class History:
                 Path(lock.lock_file).unlink()
 
     def at_work(self) -> list[str]:
-        return [
-            path.stem for path in (self.store.root / "locks").glob("*.run") if self._is_at_work(path.stem)
-        ]
+        return [path.stem for path in self.store.listing("locks", ".run") if self._is_at_work(path.stem)]
 
     def _is_at_work(self, run_id: str) -> bool:
-        if not (self.store.root / "locks" / f"{run_id}.run").exists():
-            return False
+        with self.store.explained():
+            if not is_there(self.store.root / "locks" / f"{run_id}.run"):
+                return False
         try:
             with self.store.lock(f"{run_id}.run").acquire(timeout=0):
                 return False

@@ -74,10 +74,12 @@ class Manifest(Record):
     run_id: str = Field(pattern=r"^[\w-]+$")
     name: str
     started: str
-    status: Literal["running", "interrupted", "failed", "gate_failed", "completed"] = "running"
+    status: Literal["running", "interrupted", "stopped", "failed", "gate_failed", "completed"] = "running"
     out: str
-    spec: dict[str, Any]
+    spec: dict[str, Any]  # empty if it could not be read
     inputs: list[Artifact]
+    rows: int | None = None  # of the data file
+    unchanged_since: str | None = None  # the last completed run of this name that had the same data
     versions: dict[str, str]
     warnings: list[str] = Field(default_factory=list)
     faults: list[Fault] = Field(default_factory=list)

@@ -17,11 +17,12 @@ from filelock import BaseFileLock, FileLock
 from pydantic import ValidationError
 
 from surveyfill.errors import PassingError, ResourceError
-from surveyfill.io_faults import explained
+from surveyfill.io_faults import explained, is_there, when_released
 from surveyfill.store.records import FORMAT_VERSION, Artifact, Basis, StageRecord
 
 _MARKER = "store.json"
 _FOLDERS = ("objects", "cache", "runs", "locks", "tmp")
+_REACH = "Check that its disk or share is there, and that you may read it."
 
 
 def sha256(path: Path) -> str:
@@ -38,10 +39,11 @@ class Store:
         """The store at `root`, $SURVEYFILL_STORE or .surveyfill. A new one is for its owner alone."""
         store = cls(Path(root or os.environ.get("SURVEYFILL_STORE") or ".surveyfill").expanduser().absolute())
         with store.explained():
-            if not (store.root / _MARKER).exists():
+            if not is_there(store.root / _MARKER):
                 if not create:
                     raise store.error("there is no store here", "Name one with --store, or make a run first.")
-                store.root.mkdir(mode=0o700, parents=True, exist_ok=True)
+                if not is_there(store.root):
+                    store.root.mkdir(mode=0o700, parents=True, exist_ok=True)
                 if {path.name for path in store.root.iterdir()} - {*_FOLDERS, _MARKER, "lost+found"}:
                     cause = "this folder holds other files, and is not a surveyfill store"
                     raise store.error(cause, "Name a new or empty folder with --store.")
@@ -58,6 +60,17 @@ class Store:
 
     def path(self, artifact: Artifact) -> Path:
         return self.root / artifact.path
+
+    def listing(self, folder: str, suffix: str = "") -> list[Path]:
+        """Empty if the folder is yet to be made. `Path.glob` is empty too if it cannot be listed."""
+        path = self.root / folder
+        with explained(path, "the folder cannot be listed", _REACH):
+            return [each for each in path.iterdir() if each.name.endswith(suffix)] if is_there(path) else []
+
+    def read(self, path: Path) -> bytes | None:
+        """None if it is known to be absent."""
+        with explained(path, "the file cannot be read", _REACH):
+            return path.read_bytes() if is_there(path) else None
 
     def add(self, name: str, suffix: str, write: Callable[[Path], object]) -> Artifact:
         """Keep what `write` puts in the path that it is given."""
@@ -99,12 +112,12 @@ class Store:
             return pl.read_parquet(self.path(artifact), glob=False)
 
     def basis(self, stage: StageRecord) -> Basis:
-        return Basis.model_validate_json(self.path(self.verified(stage.basis)).read_bytes())
+        with self.explained():
+            return Basis.model_validate_json(self.path(self.verified(stage.basis)).read_bytes())
 
     def is_intact(self, artifact: Artifact) -> bool:
-        with self.explained(), suppress(FileNotFoundError):
-            return sha256(self.path(artifact)) == artifact.sha256
-        return False
+        with explained(path := self.path(artifact), "the file cannot be read", _REACH):
+            return is_there(path) and sha256(path) == artifact.sha256
 
     def verified(self, artifact: Artifact) -> Artifact:
         if not self.is_intact(artifact):
@@ -115,8 +128,10 @@ class Store:
         return artifact
 
     def cached(self, basis: Artifact) -> StageRecord | None:
-        with self.explained(), suppress(FileNotFoundError, ValidationError):
-            record = StageRecord.model_validate_json((self.root / f"cache/{basis.sha256}.json").read_bytes())
+        with suppress(ValidationError):
+            record = StageRecord.model_validate_json(
+                self.read(self.root / f"cache/{basis.sha256}.json") or b""
+            )
             return record if record.basis == basis else None
         return None
 
@@ -148,20 +163,21 @@ class Store:
         return stat.S_IMODE(self.root.stat().st_mode)
 
     def _folder(self, folder: Path) -> Path:
-        if not folder.is_dir():
+        if not is_there(folder):
             self._folder(folder.parent)
             with suppress(FileExistsError):
-                folder.mkdir(mode=0o700)
+                # Windows takes the mode 0o700 as access for the owner alone, which `chmod` does not undo.
+                folder.mkdir()
                 folder.chmod(self._mode)
         return folder
 
     def _commit(self, temporary: Path, relative: str) -> Path:
-        with temporary.open("r+b") as file:
+        with when_released(lambda: temporary.open("r+b"), temporary) as file:
             os.fsync(file.fileno())
         temporary.chmod(self._mode & 0o666)
         target = self.root / relative
         self._folder(target.parent)
-        return temporary.replace(target)
+        return when_released(lambda: temporary.replace(target), target)
 
     @contextmanager
     def _temporary(self) -> Iterator[Path]:
@@ -170,7 +186,9 @@ class Store:
             try:
                 yield path
             finally:
-                path.unlink(missing_ok=True)
+                # What another program still holds is left to `gc`.
+                with suppress(OSError):
+                    path.unlink(missing_ok=True)
 
 
 def _state(path: Path) -> tuple[int, int, int]:
