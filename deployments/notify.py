@@ -9,6 +9,9 @@ from prefect.automations import Automation
 from prefect.blocks.notifications import CustomWebhookNotificationBlock
 from prefect.events.actions import SendNotification
 from prefect.events.schemas.automations import EventTrigger
+from prefect.settings import get_current_settings
+
+from surveyfill.flows.prefect_server import Server
 
 NAME = "surveyfill-failures"
 
@@ -30,4 +33,5 @@ def main(url: str) -> None:
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:]) if len(sys.argv) == 2 else sys.exit(__doc__)
+    with Server(get_current_settings().api.url or "").unproxied():
+        main(*sys.argv[1:]) if len(sys.argv) == 2 else sys.exit(__doc__)

@@ -1,12 +1,9 @@
 """Run one stage, or take its result from the store."""
 
 import time
-from collections.abc import Iterator
-from contextlib import suppress
-from pathlib import Path
 
 from surveyfill.audit.differences import why
-from surveyfill.errors import ResourceError, ignore
+from surveyfill.errors import ignore
 from surveyfill.flows.executor import Executor
 from surveyfill.flows.job import Job
 from surveyfill.flows.patience import patiently
@@ -14,9 +11,6 @@ from surveyfill.flows.work import STAGES, View, Work
 from surveyfill.store.history import History
 from surveyfill.store.records import Basis, Manifest, StageRecord
 from surveyfill.tasks.stage import SplitStage
-
-# The name of each stored run that this process has read, by its manifest.
-_NAMES: dict[Path, str] = {}
 
 
 def run_stage(job: Job, name: str, run: Manifest, executor: Executor) -> StageRecord:
@@ -30,13 +24,13 @@ def run_stage(job: Job, name: str, run: Manifest, executor: Executor) -> StageRe
         return executor.here(name, lambda: known.model_copy(update=update), cached=True)
 
     stage = STAGES[name]
-    count = stage.count(view.inputs(ignore)) if isinstance(stage, SplitStage) else 1
+    count = patiently(lambda: stage.count(view.inputs(ignore)), note) if isinstance(stage, SplitStage) else 1
     blocks = executor.anywhere([Work(view, basis, block) for block in range(count)]) if count > 1 else []
     done = executor.anywhere([Work(view, basis, blocks=blocks)])[0]
     record = StageRecord(
         name=name,
         cached=False,
-        reason="its stored result was damaged" if known else _reason(job, basis),
+        reason="its stored result was damaged" if known else patiently(lambda: _reason(job, basis), note),
         seconds=time.perf_counter() - start,
         basis=key,
         outputs=done.outputs,
@@ -54,19 +48,8 @@ def _reason(job: Job, basis: Basis) -> str:
     """What has changed since the last run of this name that got through the stage."""
     if job.is_rerun:
         return "rerun"
-    for run in _earlier_runs(job):
+    # A run that cannot be read only makes this less exact, and `baseline` reports it.
+    for run in History(job.store).before(job.manifest, lambda _: None):
         if (stage := run.stage(basis.stage)) and job.store.is_intact(stage.basis):
             return why(job.store.basis(stage), basis)
     return "no earlier result"
-
-
-def _earlier_runs(job: Job) -> Iterator[Manifest]:
-    """Of this name, newest first. A run's name never changes, so others' manifests are read only once."""
-    history, own = History(job.store), job.manifest
-    for run_id in history.ids():
-        if run_id < own.run_id and _NAMES.get(history.path(run_id), own.name) == own.name:
-            with suppress(ResourceError):
-                run = history.read(run_id)
-                _NAMES[history.path(run_id)] = run.name
-                if run.name == own.name:
-                    yield run

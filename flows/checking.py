@@ -10,7 +10,7 @@ from typing import Any
 from surveyfill.errors import Fault, SurveyfillError, ignore
 from surveyfill.flows.caching import run_stage
 from surveyfill.flows.executor import Executor, Progress
-from surveyfill.flows.job import Request, prepared_from
+from surveyfill.flows.job import Request, attempted, prepare
 from surveyfill.flows.work import STAGES
 from surveyfill.schemas.loading import Draft, read_draft
 from surveyfill.schemas.spec import Spec
@@ -60,7 +60,8 @@ def check(request: Request) -> Findings:
 
 def _attempt(draft: Draft, request: Request, findings: Findings, whole: bool) -> None:
     """Without a step that they need, the later stages would find faults that are not there."""
-    with prepared_from(draft.checked(), draft.origin, request, ignore) as job:
+    with attempted(request, ignore, is_saved=False) as attempt:
+        job = prepare(request, attempt, draft)
         run, names = job.manifest, list(STAGES)
         findings.spec, findings.warnings = job.spec, list(run.warnings)
         for name in names[: names.index(_LAST_STAGE) + 1 if whole else 1]:

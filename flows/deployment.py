@@ -1,10 +1,11 @@
 """The flow that deployments run. Its import path and its parameters are public."""
 
 import sys
-from contextlib import ExitStack
+from contextlib import nullcontext, suppress
 from datetime import date as Date
 from typing import Any
 
+import httpx
 from prefect import flow
 from prefect.client.orchestration import get_client
 from prefect.runtime import flow_run
@@ -12,13 +13,18 @@ from prefect.runtime import flow_run
 from surveyfill.errors import SurveyfillError, printable
 from surveyfill.flows.cluster import cluster
 from surveyfill.flows.executor import Progress
-from surveyfill.flows.job import Request, prepared
-from surveyfill.flows.prefect_flow import FLOW_OPTIONS, Screen, run_name, run_tasks
+from surveyfill.flows.job import Request, attempted, prepare
+from surveyfill.flows.prefect_flow import FLOW_OPTIONS, Screen, run_name, run_tasks, shown
 
 
 def _say(message: str) -> None:
     """To the terminal of `serve` or of the worker, which is not sent to the server."""
     print(printable(message), file=sys.stderr, flush=True)
+
+
+class _OnTerminal(Progress):
+    def note(self, message: str) -> None:
+        _say(message)
 
 
 @flow(**FLOW_OPTIONS)
@@ -45,15 +51,23 @@ def survey(
     day = date or flow_run.scheduled_start_time.astimezone().date()
     request = Request(spec, data, out, store=store, overrides=overrides or {}, day=day)
     screen = Screen("The details are on the terminal of `surveyfill serve` or of the worker.")
-    try:
-        with ExitStack() as stack:
-            job = screen.call(lambda: stack.enter_context(prepared(request, _say)))
-            with get_client(sync_client=True) as client:
-                client.update_flow_run(flow_run.id, name=run_name(job))
-            if dask:
-                screen.call(lambda: stack.enter_context(cluster(dask)))
-            run = run_tasks(job, Progress(), dask, screen)
+
+    def work() -> None:
+        with attempted(request, _say) as attempt, shown(attempt, screen):
+            try:
+                job = prepare(request, attempt)
+            finally:
+                # The work does not need the server, and its loss must not hide a fault in the spec.
+                with suppress(httpx.HTTPError), get_client(sync_client=True) as client:
+                    client.update_flow_run(flow_run.id, name=run_name(attempt.manifest))
+            with cluster(dask) if dask else nullcontext():
+                run = run_tasks(job, attempt, _OnTerminal(), dask, screen)
+        for warning in run.warnings:
+            _say(f"warning: {warning}")
         _say(f"{run.name}: run {run.run_id} wrote {run.out}")
+
+    try:
+        screen.call(work)
     finally:
         if screen.error:
             _say(

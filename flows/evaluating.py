@@ -8,8 +8,9 @@ from pathlib import Path
 from surveyfill.errors import DataError, SpecError, Warn, ignore
 from surveyfill.flows.caching import run_stage
 from surveyfill.flows.executor import Executor, Progress
-from surveyfill.flows.job import Request, prepared
+from surveyfill.flows.job import Request, attempted, prepare
 from surveyfill.flows.work import ONE_BLAS_THREAD, STAGES, View
+from surveyfill.schemas.loading import read_draft
 from surveyfill.tasks import evaluation
 
 
@@ -17,11 +18,13 @@ def evaluate(
     request: Request, share: float, repeats: int, note: Warn
 ) -> tuple[list[evaluation.Result], list[str]]:
     """The results, and warnings of what was left out."""
+    draft = read_draft(request.spec, request.overrides)
     with (
         tempfile.TemporaryDirectory(prefix="surveyfill-") as folder,
-        prepared(replace(request, out=Path(folder, "out")), note) as job,
-        job.origin.locating(),
+        attempted(request, note, is_saved=False) as attempt,
+        draft.origin.locating(),
     ):
+        job = prepare(replace(request, out=Path(folder, "out")), attempt, draft)
         if not job.spec.impute:
             raise SpecError.at(
                 "impute", "the spec imputes nothing, so there is nothing to compare", "Add a step."

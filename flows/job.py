@@ -3,8 +3,8 @@
 import os
 import platform
 import secrets
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from datetime import UTC, date, datetime
 from functools import cached_property, partial
@@ -12,8 +12,9 @@ from pathlib import Path
 from typing import Any
 
 import polars as pl
+from pydantic import ValidationError
 
-from surveyfill.errors import SpecError
+from surveyfill.errors import SpecError, Warn
 from surveyfill.files import out_folder
 from surveyfill.files.parquet import read_folder
 from surveyfill.files.reading import Source
@@ -21,8 +22,9 @@ from surveyfill.files.survey import data_source, margins_source, stored_margins,
 from surveyfill.files.waves import find_file
 from surveyfill.flows.held_tables import HeldTables
 from surveyfill.flows.patience import patiently
+from surveyfill.flows.recording import Attempt
 from surveyfill.io_faults import explained
-from surveyfill.schemas.loading import Origin, SpecSource, load
+from surveyfill.schemas.loading import Draft, Origin, SpecSource, name_from, read_draft
 from surveyfill.schemas.spec import Spec
 from surveyfill.store.fingerprints import NUMERIC_LIBRARIES, version_of
 from surveyfill.store.history import History
@@ -44,7 +46,8 @@ class Request:
     day: date | None = None  # for `{date}` in a path; by default today
 
     def out_for(self, name: str) -> Path:
-        return Path(self.out or Path(self.parent) / name).expanduser().resolve()
+        """As it was spelled, so that a link which leads nowhere can be told from a folder yet to be made."""
+        return Path(self.out or Path(self.parent) / name).expanduser().absolute()
 
 
 @dataclass(frozen=True)
@@ -90,92 +93,119 @@ class Job:
 
 
 @contextmanager
-def prepared(request: Request, note: Callable[[str], None]) -> Iterator[Job]:
-    with prepared_from(*load(request.spec, request.overrides), request, note) as job:
-        yield job
+def attempted(request: Request, note: Warn, is_saved: bool = True) -> Iterator[Attempt]:
+    """Whatever ends it from here on is in its record."""
+    store = patiently(partial(Store.open, request.store, create=True), note)
+    with begun(store, note, is_saved) as attempt:
+        yield attempt
 
 
 @contextmanager
-def prepared_from(spec: Spec, origin: Origin, request: Request, note: Callable[[str], None]) -> Iterator[Job]:
-    out = request.out_for(spec.name)
-    out_folder.check(out)
-    is_frame = request.data is not None and not isinstance(request.data, str | os.PathLike)
+def begun(store: Store, note: Warn, is_saved: bool) -> Iterator[Attempt]:
+    attempt = Attempt(store, _blank_manifest(), note, is_saved)
+    with History(store).working(attempt.manifest.run_id), attempt.recording_faults():
+        yield attempt
+
+
+def prepare(request: Request, attempt: Attempt, draft: Draft | None = None) -> Job:
+    """A `draft` takes the place of the request's spec."""
+    spec, origin = _read_spec(request, attempt, draft)
+    store, is_frame = attempt.store, not isinstance(request.data, str | os.PathLike | None)
     if request.data is not None:
         spec = spec.with_files(
             {"data": None if is_frame else str(Path(request.data).expanduser().absolute())}
         )
+    attempt.save(spec=_dumped(spec))
+    _check_out(request.out_for(spec.name), store)
+    if is_frame:
+        attempt.update(
+            inputs=[patiently(partial(store.add_table, "data", _as_polars(request.data)), attempt.note)]
+        )
     with origin.locating():
         if not is_frame and not spec.data.path:
             raise SpecError.at("data", "no data file is named", "Add `data: {path: FILE}`, or pass --data.")
-        spec = patiently(partial(_with_this_wave, spec, request), note)
-    store = Store.open(request.store, create=True)
-    if store.root.resolve().is_relative_to(out) or out.is_relative_to(store.root.resolve()):
+        for key, pattern in spec.input_files.items():
+            path = patiently(partial(_found, key, pattern, request, attempt.warn), attempt.note)
+            spec = spec.with_files({key: str(path)})
+            attempt.update(spec=_dumped(spec))
+            kept = patiently(partial(_kept, store, key, path), attempt.note)
+            attempt.update(inputs=[*attempt.manifest.inputs, kept])
+        job = patiently(partial(_checked_job, spec, origin, attempt), attempt.note)
+    attempt.save()
+    return job
+
+
+def prepare_again(run: Manifest, attempt: Attempt) -> Job:
+    """A job that does a stored run again, from the store's copies of its inputs."""
+    spec, inputs = Spec.model_validate(run.spec), list(map(attempt.store.verified, run.inputs))
+    attempt.update(name=run.name, out=run.out, spec=_dumped(spec), inputs=inputs)
+    return Job(spec, Origin(), attempt.store, attempt.manifest, is_rerun=True)
+
+
+def _blank_manifest() -> Manifest:
+    """Its id sorts by time, to the millisecond."""
+    now = datetime.now(UTC)
+    versions = {name: version_of(name) for name in ("surveyfill", *NUMERIC_LIBRARIES, "pandera", "prefect")}
+    return Manifest(
+        run_id=f"{now:%Y%m%d-%H%M%S}-{now.microsecond // 1000:03}{secrets.token_hex(3)}",
+        name="",
+        started=now.isoformat(timespec="seconds"),
+        out="",
+        spec={},
+        inputs=[],
+        versions=versions | {"python": platform.python_version()},
+    )
+
+
+def _read_spec(request: Request, attempt: Attempt, draft: Draft | None) -> tuple[Spec, Origin]:
+    """One that is at fault is recorded under its own name if it has one, and else under its file's."""
+    name = Spec().name if isinstance(request.spec, Mapping) else name_from(Path(request.spec))
+    try:
+        draft = draft or read_draft(request.spec, request.overrides)
+        with suppress(ValidationError):
+            name = Spec.model_validate({"name": draft.document.get("name", name)}).name
+        attempt.warn(*draft.origin.guesses)
+        return draft.checked(), draft.origin
+    finally:
+        attempt.update(name=name, out=os.path.realpath(request.out_for(name)))
+
+
+def _check_out(out: Path, store: Store) -> None:
+    resolved, root = (Path(os.path.realpath(path)) for path in (out, store.root))
+    if root.is_relative_to(resolved) or resolved.is_relative_to(root):
         raise SpecError.at(
             "--out", "the output folder and the store would lie in one another", "Keep the two apart."
         )
-
-    run_id, started = _stamp()
-    with History(store).working(run_id):
-        inputs = [store.add_table("data", _as_polars(request.data))] if is_frame else []
-        with origin.locating():
-            inputs += [patiently(partial(_kept, store, *each), note) for each in spec.input_files.items()]
-            job = Job(spec, origin, store, _manifest(run_id, started, spec, out, inputs))
-            if (respelled := with_the_files_spelling(spec, job.source.columns())) != spec:
-                job = Job(respelled, origin, store, _manifest(run_id, started, respelled, out, inputs))
-            preflight.check(job.spec, job.source.columns(), job.margins())
-            warnings = list(dict.fromkeys([*origin.guesses, *job.guesses()]))
-        job = replace(job, manifest=job.manifest.model_copy(update={"warnings": warnings}))
-        yield job
+    out_folder.check(out)
 
 
-@contextmanager
-def repeated(store: Store, run: Manifest) -> Iterator[Job]:
-    """A job that does a stored run again, from the store's copies of its inputs."""
-    run_id, started = _stamp()
-    with History(store).working(run_id):
-        spec, inputs = Spec.model_validate(run.spec), [store.verified(artifact) for artifact in run.inputs]
-        yield Job(
-            spec, Origin(), store, _manifest(run_id, started, spec, Path(run.out), inputs), is_rerun=True
-        )
+def _found(key: str, pattern: str, request: Request, warn: Warn) -> Path:
+    """This wave's file. What is given to `warn` reaches the manifest, whichever stages are cached."""
+    place = key if key != "data" else "data.path" if request.data is None else "--data"
+    with explained(place, f"{pattern} cannot be looked for", "Check that its folder can be opened."):
+        return find_file(pattern, request.day or date.today(), place)
 
 
-def _kept(store: Store, key: str, name: str) -> Artifact:
+def _kept(store: Store, key: str, path: Path) -> Artifact:
     """The store's copy of a file. A folder is kept as one table."""
-    if not Path(name).is_dir():
-        return store.add_file(key, Path(name))
     place = "data.path" if key == "data" else key
-    with explained(place, f"{name} cannot be read", "Check that its files can be opened."):
-        return store.add_table(key, read_folder(Path(name), place))
+    with explained(place, f"{path} cannot be read", "Check that its files can be opened."):
+        return store.add_table(key, read_folder(path, place)) if path.is_dir() else store.add_file(key, path)
 
 
-def _with_this_wave(spec: Spec, request: Request) -> Spec:
-    found = {}
-    for key, pattern in spec.input_files.items():
-        place = key if key != "data" else "data.path" if request.data is None else "--data"
-        with explained(place, f"{pattern} cannot be looked for", "Check that its folder can be opened."):
-            found[key] = str(find_file(pattern, request.day or date.today(), place))
-    return spec.with_files(found)
+def _checked_job(spec: Spec, origin: Origin, attempt: Attempt) -> Job:
+    with attempt.store.explained():
+        job = Job(spec, origin, attempt.store, attempt.manifest)
+        if (respelled := with_the_files_spelling(spec, job.source.columns())) != spec:
+            attempt.update(spec=_dumped(respelled))
+            job = Job(respelled, origin, attempt.store, attempt.manifest)
+        preflight.check(job.spec, job.source.columns(), job.margins())
+        attempt.warn(*job.guesses())
+    return replace(job, manifest=attempt.manifest)
 
 
-def _stamp() -> tuple[str, str]:
-    """An id that sorts by time, to the millisecond, and that time."""
-    now = datetime.now(UTC)
-    return f"{now:%Y%m%d-%H%M%S}-{now.microsecond // 1000:03}{secrets.token_hex(3)}", now.isoformat(
-        timespec="seconds"
-    )
-
-
-def _manifest(run_id: str, started: str, spec: Spec, out: Path, inputs: list[Artifact]) -> Manifest:
-    versions = {name: version_of(name) for name in ("surveyfill", *NUMERIC_LIBRARIES, "pandera", "prefect")}
-    return Manifest(
-        run_id=run_id,
-        name=spec.name,
-        started=started,
-        out=str(out),
-        spec=spec.model_dump(mode="json", exclude_none=True),
-        inputs=inputs,
-        versions=versions | {"python": platform.python_version()},
-    )
+def _dumped(spec: Spec) -> dict[str, Any]:
+    return spec.model_dump(mode="json", exclude_none=True)
 
 
 def _as_polars(data: Any) -> pl.DataFrame:

@@ -9,6 +9,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+from surveyfill.flows.proxies import exempting
+
 LOOPBACK = "127.0.0.1"
 SERVING_NOTICE = "surveyfill-serving.json"
 _QUIET = {"PREFECT_SERVER_ANALYTICS_ENABLED": "false", "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false"}
@@ -33,7 +35,7 @@ class Launched:
 def launch(
     host: str, port: int, password: str | None, is_full: bool, settings: Mapping[str, str]
 ) -> Launched:
-    environment = {**os.environ, **settings, **_QUIET, **({} if is_full else _WITHOUT_BLOCKS)}
+    environment = {**os.environ, **exempting(), **settings, **_QUIET, **({} if is_full else _WITHOUT_BLOCKS)}
     environment |= {"PREFECT_SERVER_API_AUTH_STRING": password} if password else {}
     arguments = [host, str(port), "full" if is_full else "embedded"]
     process = subprocess.Popen(

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 from typing import TypeVar
 
-from surveyfill.errors import PassingError
+from surveyfill.errors import PassingError, ResourceError
 
 WAITS = (1, 4, 15)
 T = TypeVar("T")
@@ -17,4 +17,8 @@ def patiently(action: Callable[[], T], note: Callable[[str], None]) -> T:
         except PassingError as error:
             note(f"{error.faults[0].place}: {error.faults[0].cause}. Trying again in {seconds} s")
             time.sleep(seconds)
-    return action()
+    try:
+        return action()
+    except PassingError as error:
+        # It has not passed, so a patient caller must not start the waits over.
+        raise ResourceError(*error.faults) from None

@@ -1,67 +1,60 @@
 """The order of the stages, for a direct run and a Prefect flow alike."""
 
 import time
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from surveyfill.audit.run import stored_table
-from surveyfill.errors import Fault, GateError, ResourceError, SurveyfillError, Warn, ignore, listed
+from surveyfill.audit.wave import count_rows, unchanged_notice
+from surveyfill.errors import Fault, GateError
 from surveyfill.files import out_folder
+from surveyfill.flows.baseline import Baseline
 from surveyfill.flows.caching import run_stage
 from surveyfill.flows.executor import Executor
 from surveyfill.flows.job import Job
+from surveyfill.flows.patience import patiently
+from surveyfill.flows.recording import Attempt
 from surveyfill.flows.work import ONE_BLAS_THREAD, STAGES, View
 from surveyfill.report.content import Provenance
 from surveyfill.report.display import describe_gate
 from surveyfill.store.history import History
-from surveyfill.store.records import Manifest, Replication, StageRecord
+from surveyfill.store.records import Artifact, Manifest, Replication, StageRecord
 from surveyfill.tasks import publish
-from surveyfill.tasks.reporting import LastGood
 
 
 class Pipeline:
-    """One job's way through the stages. `manifest` is saved after each, and says how far it got."""
+    """One job's way through the stages. The attempt's manifest is saved after each."""
 
-    def __init__(self, job: Job, executor: Executor) -> None:
-        self.job, self.executor, self.manifest = job, executor, job.manifest
-        self.history = History(job.store)
+    def __init__(self, job: Job, attempt: Attempt, executor: Executor) -> None:
+        self.job, self.attempt, self.executor = job, attempt, executor
 
     def run(self) -> Manifest:
-        try:
-            with self.job.origin.locating():
-                self._update()
-                for name in STAGES:
-                    self._add(run_stage(self.job, name, self.manifest, self.executor))
-                    self.executor.progress.finished(self.manifest, self.manifest.stages[-1])
-                self.executor.here("publish", self._publish)
-        except Exception as error:
-            bug = Fault(
-                "", f"surveyfill met a bug ({type(error).__name__})", "Run it with --direct to see where."
-            )
-            faults = list(error.faults) if isinstance(error, SurveyfillError) else [bug]
-            # On a full disk this fails too, and the run then shows as interrupted.
-            with suppress(ResourceError):
-                self._update(
-                    status="gate_failed" if isinstance(error, GateError) else "failed", faults=faults
-                )
-            raise
-        return self.manifest
-
-    def _update(self, **changes: Any) -> None:
-        self.manifest = self.manifest.model_copy(update=changes).sealed()
-        if not self.job.is_rerun:
-            self.history.save(self.manifest)
+        attempt, progress = self.attempt, self.executor.progress
+        with attempt.recording_faults(), self.job.origin.locating():
+            for name in STAGES:
+                self._add(record := run_stage(self.job, name, attempt.manifest, self.executor))
+                progress.finished(attempt.manifest, record)
+                if name == "validate":
+                    patiently(self._compare_wave, progress.note)
+            self.executor.here("publish", self._publish)
+        return attempt.manifest
 
     def _add(self, record: StageRecord, **changes: Any) -> None:
-        stages = [*(stage for stage in self.manifest.stages if stage.name != record.name), record]
-        self._update(stages=stages, warnings=self._warnings(record.warnings), **changes)
+        self.attempt.warn(*record.warnings)
+        self.attempt.save(stages=[*self.attempt.manifest.stages, record], **changes)
 
-    def _warnings(self, more: list[str]) -> list[str]:
-        return list(dict.fromkeys([*self.manifest.warnings, *more]))
+    def _compare_wave(self) -> None:
+        """As soon as it is read, since half a file may be why a later stage fails."""
+        attempt = self.attempt
+        attempt.update(rows=(rows := count_rows(attempt.store, attempt.manifest)))
+        baseline = Baseline(self.job, attempt.warn)
+        baseline.warn_of_size(rows)
+        attempt.update(unchanged_since=baseline.with_the_same_data())
+        if attempt.manifest.unchanged_since:
+            self.executor.progress.note(unchanged_notice(attempt.manifest))
 
     def _publish(self) -> None:
-        start, job, store, run = time.perf_counter(), self.job, self.job.store, self.manifest
+        start, job, store, attempt = time.perf_counter(), self.job, self.job.store, self.attempt
+        baseline, run = Baseline(job, attempt.warn), attempt.manifest
         view = View(job, "publish", publish.__name__, job.spec, run.artifacts)
         warnings: list[str] = []
         inputs = view.inputs(warnings.append)
@@ -69,7 +62,11 @@ class Pipeline:
         provenance = Provenance(run.run_id, run.started, hashes, run.versions)
         with ONE_BLAS_THREAD:
             made = publish.publish(
-                inputs, provenance, self._last_good(warnings.append), lambda: self._warnings(warnings)
+                inputs,
+                provenance,
+                baseline.last_good(),
+                baseline.size(run.rows),
+                lambda: list(dict.fromkeys([*attempt.manifest.warnings, *warnings])),
             )
             outputs = [store.add(name, Path(name).suffix, write) for name, write in made.writers.items()]
         record = StageRecord(
@@ -96,32 +93,12 @@ class Pipeline:
             remedy = f"Nothing was published. {details}"
             raise GateError(*(Fault(f"gates.{gate.name}", describe_gate(gate), remedy) for gate in failed))
         if not job.is_rerun:
-            files = {artifact.name: store.path(artifact) for artifact in outputs}
-            with store.explained(), store.lock("out"):
-                out_folder.publish(
-                    files | {out_folder.MANIFEST: self.history.path(run.run_id)}, Path(run.out)
-                )
-        self.executor.progress.finished(self.manifest, record)
+            patiently(lambda: self._deliver(outputs), self.executor.progress.note)
+        attempt.has_ended = True
+        self.executor.progress.finished(attempt.manifest, record)
 
-    def _last_good(self, warn: Warn) -> LastGood | None:
-        spec = self.job.spec
-        if self.job.is_rerun or (spec.gates.max_change is None and not spec.outputs.report):
-            return None
-        if spec.gates.max_change is not None:
-            return self._read_last_good(warn)
-        # Only the report asks for it, and an earlier run's damage must not stop this one.
-        with suppress(ResourceError):
-            return self._read_last_good(ignore)
-        return None
-
-    def _read_last_good(self, warn: Warn) -> LastGood | None:
-        good, damaged = self.history.last_good(self.manifest)
-        if damaged:
-            instead = f"compares with run {good.run_id}" if good else "has no run to compare with"
-            warn(
-                f"`gates.max_change` {instead}, and the last good run may be one whose manifest is "
-                f"damaged: {listed(damaged)}. Restore that from a backup, or delete it from the store."
-            )
-        if good is None:
-            return None
-        return LastGood(good.run_id, good.started, stored_table(self.job.store, good, "estimates"))
+    def _deliver(self, outputs: list[Artifact]) -> None:
+        store, run = self.job.store, self.attempt.manifest
+        files = {artifact.name: store.path(artifact) for artifact in outputs}
+        with store.explained(), store.lock("out"):
+            out_folder.publish(files | {out_folder.MANIFEST: History(store).path(run.run_id)}, Path(run.out))

@@ -1,4 +1,4 @@
-"""Response rates, gates and estimates for Prefect's UI."""
+"""What was read, response rates, gates and estimates for Prefect's UI."""
 
 import re
 from collections.abc import Sequence
@@ -7,6 +7,7 @@ import polars as pl
 from prefect.artifacts import create_markdown_artifact
 
 from surveyfill.audit.run import stored_table
+from surveyfill.audit.wave import Wave, report_path, unchanged_notice
 from surveyfill.errors import counted
 from surveyfill.report.display import gate_cells, lines, number, percent
 from surveyfill.store.records import Manifest
@@ -62,6 +63,23 @@ def post_artifacts(store: Store, run: Manifest) -> None:
         ["Name", "Of", "Estimate", "SE", "95% interval", "Naive SE", "n", "Flag"],
         rows,
         notes,
+    )
+
+
+def post_summary(store: Store, run: Manifest) -> None:
+    """For any attempt, also one that failed before its first stage."""
+    wave, report = Wave.of(store, run), report_path(store, run)
+    rows = [
+        ["Status", run.status.replace("_", " ")],
+        ["Data file", wave.name or "–"],
+        ["Rows", number(wave.rows, 0)],
+        ["Report", str(report or "–")],
+        *([["Output folder", run.out]] if run.status == "completed" else []),
+        ["Warnings", str(len(run.warnings))],
+    ]
+    notes = [unchanged_notice(run)] if run.unchanged_since else []
+    _post(
+        run, "run", ["Run", run.run_id], rows, [*notes, f"For the details: `surveyfill show {run.run_id}`."]
     )
 
 

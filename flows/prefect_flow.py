@@ -1,6 +1,7 @@
 """The stages as a Prefect flow. Prefect is told names, states and summaries, and never a unit's values."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from typing import Any, TypeVar
 
@@ -15,8 +16,10 @@ from surveyfill.flows.cluster import error_of, perform_there
 from surveyfill.flows.executor import Executor, Progress
 from surveyfill.flows.job import Job
 from surveyfill.flows.pipeline import Pipeline
-from surveyfill.flows.prefect_artifacts import post_artifacts
-from surveyfill.flows.prefect_server import Server
+from surveyfill.flows.prefect_artifacts import post_artifacts, post_summary
+from surveyfill.flows.prefect_server import Server, spare_workers_the_proxy
+from surveyfill.flows.recording import Attempt
+from surveyfill.flows.stopping import is_stop
 from surveyfill.flows.work import Done, Work
 from surveyfill.store.records import Manifest, StageRecord
 
@@ -43,13 +46,11 @@ class Screen:
     def call(self, action: Callable[[], T]) -> T:
         try:
             return action()
-        except Exception as error:
-            self.error = self.error or error
         except BaseException as error:
-            # A panic in polars is no Exception. The others are signals, which Prefect handles.
-            if type(error).__name__ != "PanicException":
+            # Prefect handles signals itself.
+            if is_stop(error):
                 raise
-            self.error = self.error or error
+            self.error = error
         # Raised outside the handler, so that the error is not chained to it.
         raise RunFailed(self._summary())
 
@@ -100,7 +101,12 @@ class _AsTasks(Executor):
             results.append(self.screen.call(lambda: Executor.here(self, name, action)))
             return Completed(name="Cached" if cached else "Completed")
 
-        _task(name, stage)()
+        try:
+            _task(name, stage)()
+        except RunFailed:
+            # The task has shown Prefect what is safe, and the run's record needs the error itself.
+            assert self.screen.error
+            raise self.screen.error from None
         return results[0]
 
     def anywhere(self, works: Sequence[Work]) -> list[Done]:
@@ -109,6 +115,7 @@ class _AsTasks(Executor):
         from prefect_dask import DaskTaskRunner
 
         with DaskTaskRunner(address=self.dask) as workers:
+            spare_workers_the_proxy(workers.client)
             tasks = [_task(work.name, _call) for work in works]
             futures = [
                 workers.submit(each, {"action": partial(perform_there, work)})
@@ -123,23 +130,29 @@ class _AsTasks(Executor):
         return results
 
 
-def run_name(job: Job) -> str:
-    return f"{job.spec.name} {'rerun ' if job.is_rerun else ''}{job.manifest.run_id}"
+def run_name(run: Manifest, is_rerun: bool = False) -> str:
+    return f"{run.name} {'rerun ' if is_rerun else ''}{run.run_id}"
 
 
-def run_tasks(job: Job, progress: Progress, dask: str | None, screen: Screen) -> Manifest:
-    """Within a flow run."""
-    pipeline = Pipeline(job, _AsTasks(_Logged(progress), screen, dask))
-    if not job.is_rerun:
-        screen.details = f"For the details: surveyfill show {job.manifest.run_id}"
+def run_tasks(job: Job, attempt: Attempt, progress: Progress, dask: str | None, screen: Screen) -> Manifest:
+    """Within a flow run, and behind the screen."""
+    return Pipeline(job, attempt, _AsTasks(_Logged(progress), screen, dask)).run()
+
+
+@contextmanager
+def shown(attempt: Attempt, screen: Screen) -> Iterator[None]:
+    """Within a flow run. Tells Prefect's UI what came of the attempt, however it ends."""
+    screen.details = f"For the details: surveyfill show {attempt.manifest.run_id}"
     try:
-        return screen.call(pipeline.run)
+        with attempt.recording_faults():
+            yield
     finally:
-        if pipeline.manifest.response and not job.is_rerun:
-            try:
-                post_artifacts(job.store, pipeline.manifest)
-            except httpx.HTTPError:
-                progress.note("The run's artifacts could not be sent to the Prefect server.")
+        try:
+            post_summary(attempt.store, attempt.manifest)
+            if attempt.manifest.response:
+                post_artifacts(attempt.store, attempt.manifest)
+        except (httpx.HTTPError, ResourceError):
+            attempt.note("The run's artifacts could not be sent to the Prefect server.")
 
 
 # The flow's function is sent to Dask's workers with each task, so it cannot hold the job itself.
@@ -150,11 +163,16 @@ def _survey(run_id: str) -> None:
     _waiting[run_id]()
 
 
-def run_as_flow(job: Job, progress: Progress, dask: str | None, server: Server) -> Manifest:
+def run_as_flow(job: Job, attempt: Attempt, progress: Progress, dask: str | None, server: Server) -> Manifest:
     screen, run_id, runs = Screen("The caller has the details."), job.manifest.run_id, list[Manifest]()
-    _waiting[run_id] = lambda: runs.append(run_tasks(job, progress, dask, screen))
+
+    def work() -> None:
+        with nullcontext() if job.is_rerun else shown(attempt, screen):
+            runs.append(run_tasks(job, attempt, progress, dask, screen))
+
+    _waiting[run_id] = lambda: screen.call(work)
     try:
-        Flow(_survey, flow_run_name=run_name(job), **FLOW_OPTIONS)(run_id)
+        Flow(_survey, flow_run_name=run_name(job.manifest, job.is_rerun), **FLOW_OPTIONS)(run_id)
     except Exception:
         # The work does not need the server, so one that is lost midway changes no outcome.
         if runs:
@@ -165,6 +183,5 @@ def run_as_flow(job: Job, progress: Progress, dask: str | None, server: Server) 
     finally:
         del _waiting[run_id]
     if screen.error:
-        with job.origin.locating():
-            raise screen.error
+        raise screen.error
     return runs[0]

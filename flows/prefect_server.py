@@ -6,10 +6,11 @@ import os
 import queue
 import subprocess
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlsplit
 
 import httpx
 from filelock import FileLock, Timeout
@@ -20,6 +21,8 @@ from prefect.settings import get_current_settings, temporary_settings
 
 from surveyfill.errors import ResourceError
 from surveyfill.flows.launching import LOOPBACK, SERVING_NOTICE, Launched, launch, launch_embedded
+from surveyfill.flows.own_origin import is_loopback
+from surveyfill.flows.proxies import exempt, unproxied
 from surveyfill.io_faults import explained
 
 _DIRECT = "or pass --direct to run the same stages without Prefect."
@@ -32,6 +35,17 @@ class Server:
     url: str  # of its API
     password: str | None = None  # None leaves Prefect's own setting
 
+    @property
+    def local_host(self) -> str | None:
+        """None if it may be on another machine. Only a server that surveyfill started has a `password`."""
+        with suppress(ValueError):
+            host = urlsplit(self.url).hostname or ""
+            return host if self.password or is_loopback(host) or host in ("0.0.0.0", "::") else None
+        return None
+
+    def unproxied(self) -> AbstractContextManager[None]:
+        return unproxied(self.local_host) if self.local_host else nullcontext()
+
     def selected(self) -> AbstractContextManager[Any]:
         """Make it the server of this thread's flows."""
         password: dict[Any, str] = {"api.auth_string": self.password} if self.password else {}
@@ -40,12 +54,13 @@ class Server:
     def require_answer(self, remedy: str = _DIRECT) -> None:
         try:
             with (
+                self.unproxied(),
                 self.selected(),
                 temporary_settings({"client.max_retries": 0}),
                 get_client(sync_client=True, httpx_settings={"timeout": 5}) as client,
             ):
                 client.read_flow_runs(limit=1)
-        except (httpx.HTTPError, httpx.InvalidURL, RuntimeError, ValueError) as error:
+        except (httpx.HTTPError, httpx.InvalidURL, ImportError, RuntimeError, ValueError) as error:
             status = error.response.status_code if isinstance(error, httpx.HTTPStatusError) else None
             cause = f"the Prefect server at {self.url} " + (
                 f"answers with status {status}" if status else "does not answer"
@@ -96,10 +111,25 @@ def connection(note: Callable[[str], None], early: Launched | None) -> Iterator[
         else:
             note("Starting Prefect's embedded server (--direct runs without it)")
             server = stack.enter_context(own_server(early or launch_embedded(_settings())))
+        stack.enter_context(server.unproxied())
         try:
             yield server
         finally:
             _deliver_or_drop(server)
+
+
+def spare_workers_the_proxy(client: Any) -> None:
+    """Dask's workers report their tasks to the server themselves, and go on sending after a task ends."""
+    from distributed import WorkerPlugin
+
+    host = Server(get_current_settings().api.url or "").local_host
+
+    class Unproxied(WorkerPlugin):  # type: ignore[misc]
+        def setup(self, worker: Any) -> None:
+            exempt(str(host))
+
+    if host:
+        client.register_plugin(Unproxied(), name=f"surveyfill-unproxied-{host}")
 
 
 def _deliver_or_drop(server: Server) -> None:

@@ -11,6 +11,7 @@ from surveyfill.flows.executor import Executor, Progress
 from surveyfill.flows.job import Job
 from surveyfill.flows.launching import head_start
 from surveyfill.flows.pipeline import Pipeline
+from surveyfill.flows.recording import Attempt
 from surveyfill.store.records import Manifest
 
 
@@ -20,7 +21,9 @@ def without_analytics() -> None:
 
 
 @contextmanager
-def runner(direct: bool, dask: str | None, progress: Progress) -> Iterator[Callable[[Job], Manifest]]:
+def runner(
+    direct: bool, dask: str | None, progress: Progress
+) -> Iterator[Callable[[Job, Attempt], Manifest]]:
     """Gives a function that runs a job, on any thread. The servers are reached at the first job."""
     with ExitStack() as stack:
         if not direct:
@@ -34,15 +37,17 @@ def runner(direct: bool, dask: str | None, progress: Progress) -> Iterator[Calla
                     reached[name] = stack.enter_context(connect())
                 return reached[name]
 
-        def run(job: Job) -> Manifest:
+        def run(job: Job, attempt: Attempt) -> Manifest:
             client = reach("dask", lambda: cluster(dask)) if dask else None
             if direct:
-                return Pipeline(job, OnCluster(progress, client) if client else Executor(progress)).run()
+                return Pipeline(
+                    job, attempt, OnCluster(progress, client) if client else Executor(progress)
+                ).run()
             from surveyfill.flows.prefect_flow import run_as_flow
             from surveyfill.flows.prefect_server import connection
 
             server = reach("prefect", lambda: connection(progress.note, early))
             with server.selected():
-                return run_as_flow(job, progress, dask, server)
+                return run_as_flow(job, attempt, progress, dask, server)
 
         yield run

@@ -63,6 +63,7 @@ def serve(
             server, children["server"] = stack.enter_context(own_server(launched)), launched.process
             stack.enter_context(announced(server))
             address = server.url.removesuffix("/api")
+        stack.enter_context(server.unproxied())
         children["runner"] = stack.enter_context(_runner(server, parameters, cron))
         for name in parameters:
             say(

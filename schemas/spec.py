@@ -27,6 +27,7 @@ class Gates(Section):
     max_cv: Annotated[float, Field(ge=0)] | None = None
     max_failed_edits: Annotated[int, Field(ge=0)] = 0
     max_change: Annotated[float, Field(ge=0)] | None = None
+    max_size_change: Annotated[float, Field(ge=0)] | None = None
 
 
 def _files(key: str, steps: Iterable[Section]) -> dict[str, str]:

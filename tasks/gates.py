@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
+from surveyfill.errors import counted
 from surveyfill.estimation.movement import movement
 from surveyfill.replication.design import name_units
 from surveyfill.report.items import Item
@@ -21,6 +22,18 @@ _ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
+class WaveSize:
+    """The rows of the data file, and those of the last completed run of this name."""
+
+    rows: int
+    earlier: int
+
+    @property
+    def change(self) -> float:
+        return abs(self.rows - self.earlier) / self.earlier
+
+
+@dataclass(frozen=True)
 class Evidence:
     inputs: Inputs
     completions: Completions
@@ -28,6 +41,7 @@ class Evidence:
     items: Sequence[Item]
     estimates: pl.DataFrame
     last_good: pl.DataFrame | None  # the estimates of the last completed run of this name
+    size: WaveSize | None
 
 
 def check_gates(evidence: Evidence) -> list[Gate]:
@@ -65,15 +79,21 @@ def _change(evidence: Evidence) -> Measured:
     return _largest(moved.select(pl.col("change_in_se").abs(), "name").iter_rows())
 
 
+def _size_change(evidence: Evidence) -> Measured:
+    if (size := evidence.size) is None:
+        return None, None
+    return size.change, f"{counted(size.rows, 'row')} after {size.earlier:,}"
+
+
 def _failed_edits(evidence: Evidence) -> Measured:
     """Completed records that fail a `fix` or `stop` rule. Failing a `blank` rule again is only warned of."""
-    inputs, counted, rules = evidence.inputs, np.zeros(evidence.inputs.sample.height, bool), []
+    inputs, failed, rules = evidence.inputs, np.zeros(evidence.inputs.sample.height, bool), []
     for edit, units in evidence.completions.failing:
         inputs.warn(f"With imputed values, the edit `{edit.name}` fails for {name_units(inputs.ids, units)}.")
         if not edit.blanked:
-            counted |= units
+            failed |= units
             rules.append(edit.name)
-    return float(counted.sum()), ", ".join(rules) or None
+    return float(failed.sum()), ", ".join(rules) or None
 
 
 _MEASURES: dict[str, Callable[[Evidence], Measured]] = {
@@ -83,4 +103,5 @@ _MEASURES: dict[str, Callable[[Evidence], Measured]] = {
     "max_cv": _cv,
     "max_failed_edits": _failed_edits,
     "max_change": _change,
+    "max_size_change": _size_change,
 }

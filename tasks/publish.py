@@ -13,7 +13,7 @@ from surveyfill.report.content import Provenance
 from surveyfill.report.page import render
 from surveyfill.store.records import Gate, ResponseRate
 from surveyfill.tasks.completion import Completions
-from surveyfill.tasks.gates import Evidence, check_gates
+from surveyfill.tasks.gates import Evidence, WaveSize, check_gates
 from surveyfill.tasks.inputs import Inputs
 from surveyfill.tasks.item_summary import summarise_items
 from surveyfill.tasks.microdata import checked_microdata
@@ -37,6 +37,7 @@ def publish(
     inputs: Inputs,
     provenance: Provenance,
     last_good: LastGood | None,
+    size: WaveSize | None,
     warnings: Callable[[], Sequence[str]],
 ) -> Publication:
     """A run that fails a gate has no file but its report."""
@@ -47,7 +48,9 @@ def publish(
     unit, item_summary = unit_response(inputs), summarise_items(completions)
     items = item_summary.items
     gates = check_gates(
-        Evidence(inputs, completions, unit, items, estimates, last_good.estimates if last_good else None)
+        Evidence(
+            inputs, completions, unit, items, estimates, last_good.estimates if last_good else None, size
+        )
     )
     writers: dict[str, Callable[[Path], object]] = {}
     if all(gate.passed for gate in gates):

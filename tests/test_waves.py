@@ -35,10 +35,10 @@ def test_a_glob_that_matches_nothing(project):
     assert "no file matches" in project.error(None, spec("waves/*.csv"))
 
 
-def test_max_change_warns_of_a_damaged_manifest_that_may_be_its_baseline(project):
+def test_max_change_stops_at_a_damaged_manifest_that_may_be_its_baseline(project):
     spec = {"estimates": [{"statistic": "mean", "variable": "y"}], "gates": {"max_change": 3}}
-    first, second = (project.run({"y": [1, 2, 3]}, spec).run_id for _ in range(2))
+    _, second = (project.run({"y": [1, 2, 3]}, spec).run_id for _ in range(2))
     project.write(f".surveyfill/runs/{second}.json", "{")
-    warnings = project.run(None, spec).warnings
-    assert f"compares with run {first}" in warnings and f"damaged: {second}" in warnings
-    assert "max_change" not in project.run(None, spec).warnings
+    assert f"{second}.json is damaged" in project.error(None, spec)
+    assert f"{second}.json is damaged" in project.run(None, spec | {"gates": {}}).warnings
+    assert project.run(None, spec).warnings == ""

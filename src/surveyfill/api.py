@@ -8,8 +8,9 @@ from surveyfill.audit.run import Run
 from surveyfill.errors import ignore
 from surveyfill.estimation.rubin import pool
 from surveyfill.flows.executor import Progress
-from surveyfill.flows.job import PathName, Request, prepared
+from surveyfill.flows.job import PathName, Request, attempted, prepare
 from surveyfill.flows.runner import runner
+from surveyfill.flows.stopping import stoppable
 from surveyfill.schemas.loading import SpecSource, load
 from surveyfill.store.history import History
 from surveyfill.store.store import Store
@@ -50,8 +51,10 @@ def run(
     Raises a `SurveyfillError` for a fault in the call, the spec or the data, or a gate that fails.
     """
     request = Request(spec, data, out, store=store, overrides=overrides or {}, day=date)
-    with prepared(request, ignore) as job, runner(direct, dask, Progress()) as run_job:
-        return Run(job.store, run_job(job))
+    with stoppable(), attempted(request, ignore) as attempt:
+        job = prepare(request, attempt)
+        with runner(direct, dask, Progress()) as run_job:
+            return Run(job.store, run_job(job, attempt))
 
 
 def open_run(run: str = "latest", store: PathName | None = None) -> Run:

@@ -20,8 +20,8 @@ class Fault:
     line: int | None = None
 
     def __str__(self) -> str:
-        where = [self.file, self.line and f"line {self.line}", self.place]
-        return f"{', '.join(part for part in where if part)}: {self.cause}\n  {self.remedy}"
+        where = ", ".join(part for part in (self.file, self.line and f"line {self.line}", self.place) if part)
+        return f"{where and where + ': '}{self.cause}\n  {self.remedy}"
 
 
 class SurveyfillError(Exception):

@@ -6,6 +6,7 @@ from typing import Any
 
 import polars as pl
 
+from surveyfill.audit.agreement import Agreement, agreement
 from surveyfill.audit.run import stored_table
 from surveyfill.errors import listed, with_and
 from surveyfill.estimation.movement import movement
@@ -75,6 +76,7 @@ class Difference:
     spec: list[Change]
     versions: list[Change]
     code: list[str]
+    tables: dict[str, Agreement]  # for each that the first run made
     artifacts: list[str]  # made by both runs, with other values
     estimates: pl.DataFrame | None  # None unless both runs have them
 
@@ -90,6 +92,7 @@ def difference(store: Store, before: Manifest, after: Manifest) -> Difference:
     estimates = None
     if all("estimates" in run.artifacts for run in runs):
         estimates = movement(*(stored_table(store, run, "estimates") for run in runs))
+    tables = {name: agreement(store, before, after, name) for name in comparable(before)}
     return Difference(
         before.run_id,
         after.run_id,
@@ -97,11 +100,8 @@ def difference(store: Store, before: Manifest, after: Manifest) -> Difference:
         changes(flattened(before.spec), flattened(after.spec)),
         changes(before.versions, after.versions),
         [change.key for change in changes(code(before), code(after))],
-        [
-            name
-            for name in comparable(before)
-            if name in after.artifacts and not _same(store, before, after, name)
-        ],
+        tables,
+        [name for name, found in tables.items() if found.mismatches and name in after.artifacts],
         estimates,
     )
 
@@ -109,11 +109,3 @@ def difference(store: Store, before: Manifest, after: Manifest) -> Difference:
 def comparable(run: Manifest) -> list[str]:
     """The stages' outputs but for the report, which holds the run's id and time."""
     return [out.name for stage in run.stages for out in stage.outputs if out.name != "report.html"]
-
-
-def _same(store: Store, before: Manifest, after: Manifest, name: str) -> bool:
-    first, second = before.artifacts[name], after.artifacts[name]
-    if first.sha256 == second.sha256 or not first.path.endswith(".parquet"):
-        return first.sha256 == second.sha256
-    # Another version of a library can write the same table in other bytes.
-    return all(map(store.is_intact, (first, second))) and store.table(first).equals(store.table(second))

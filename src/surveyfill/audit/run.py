@@ -14,8 +14,8 @@ from surveyfill.store.store import Store
 from surveyfill.tasks.publish import in_output_order
 
 
-def stored_table(store: Store, manifest: Manifest, name: str) -> pl.DataFrame:
-    """One of a run's tables, checked against its hash."""
+def require(manifest: Manifest, name: str) -> None:
+    """Refuse a run that has no table of this name."""
     if name not in manifest.artifacts:
         why = (
             "`outputs.microdata` was false"
@@ -25,6 +25,11 @@ def stored_table(store: Store, manifest: Manifest, name: str) -> pl.DataFrame:
         raise SpecError.at(
             manifest.run_id, f"the run has no {name}: {why}", "Choose another from `surveyfill runs`."
         )
+
+
+def stored_table(store: Store, manifest: Manifest, name: str) -> pl.DataFrame:
+    """One of a run's tables, checked against its hash."""
+    require(manifest, name)
     return store.table(store.verified(manifest.artifacts[name]))
 
 

@@ -35,6 +35,7 @@ def _day(text: str) -> date:
         raise argparse.ArgumentTypeError("give a date such as 2026-01-31") from None
 
 
+# A flag that has two meanings has a second entry, with `=` in its key.
 _ARGUMENTS: dict[str, dict[str, Any]] = {
     "specs": {"nargs": "+", "metavar": "SPEC", "help": "a YAML file"},
     "spec": {"metavar": "SPEC", "help": "a YAML file"},
@@ -59,6 +60,7 @@ _ARGUMENTS: dict[str, dict[str, Any]] = {
         "help": "change a key of the spec: `impute.0.donors=3`. The value is YAML, and lists count from 0",
     },
     "--out": {"metavar": "DIR", "help": "the output folder (default: out/NAME; for several specs, DIR/NAME)"},
+    "--out=FILE": {"metavar": "FILE", "help": "the file to write the spec to, as UTF-8 (default: print it)"},
     "--direct": {"action": "store_true", "help": "run without Prefect; the results are the same"},
     "--dask": {"metavar": "ADDRESS", "help": "a Dask scheduler whose workers share the store"},
     "--cron": {
@@ -97,7 +99,11 @@ _ARGUMENTS: dict[str, dict[str, Any]] = {
 }
 # Each command's module in this package, its purpose and its arguments.
 COMMANDS = {
-    "init": ("starting", "print a first spec for a data file, with each guess marked", "file --set"),
+    "init": (
+        "starting",
+        "write a first spec for a data file, with each guess marked",
+        "file --set --out=FILE --force",
+    ),
     "check": (
         "starting",
         "list the faults in a spec and its files, or else print the plan",
@@ -162,5 +168,5 @@ def parser() -> argparse.ArgumentParser:
             name, help=purpose, description=description, epilog=_EXIT, allow_abbrev=False
         )
         for argument in arguments.split() + ([] if module == "starting" else ["--store"]):
-            command.add_argument(argument, **_ARGUMENTS[argument])
+            command.add_argument(argument.partition("=")[0], **_ARGUMENTS[argument])
     return top

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from surveyfill.cli.arguments import COMMANDS, parser
+from surveyfill.flows.stopping import stoppable
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -28,7 +29,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     atexit.register(gc.freeze)
     _keep_freed_memory()
     try:
-        return _execute(options)
+        with stoppable():
+            return _execute(options)
     except KeyboardInterrupt:
         print("\nInterrupted. The next run starts from the stages that had finished.", file=sys.stderr)
         return 130

@@ -11,9 +11,10 @@ from typing import Any
 
 from surveyfill.cli.terminal import Terminal
 from surveyfill.errors import SpecError, SurveyfillError
-from surveyfill.flows.job import Request, prepared
+from surveyfill.flows.job import Request, attempted, prepare
 from surveyfill.flows.runner import runner, without_analytics
-from surveyfill.io_faults import explained
+from surveyfill.flows.stopping import is_stop
+from surveyfill.io_faults import explained, is_there
 from surveyfill.schemas.yaml_text import read_yaml
 
 _DEMO_FOLDER = Path("surveyfill-demo")
@@ -32,7 +33,7 @@ def demo(options: Namespace, terminal: Terminal) -> int:
         _DEMO_FOLDER.mkdir(exist_ok=True)
         for source in (files("surveyfill.data") / "nhanes").iterdir():
             # A file that is there already may have been edited, and stays.
-            if not (_DEMO_FOLDER / source.name).exists():
+            if not is_there(_DEMO_FOLDER / source.name):
                 (_DEMO_FOLDER / source.name).write_bytes(source.read_bytes())
     spec = _DEMO_FOLDER / "nhanes.yaml"
     status = _run_all([Request(spec, out=options.out, store=options.store)], options.direct, None, terminal)
@@ -42,9 +43,8 @@ def demo(options: Namespace, terminal: Terminal) -> int:
 
 def serve(options: Namespace, terminal: Terminal) -> int:
     if os.name != "posix":
-        raise SpecError.at(
-            "serve", "this needs Linux or macOS", "Use a work pool, with deployments/prefect.yaml."
-        )
+        remedy = "On Windows, have Task Scheduler start `surveyfill run`, as docs/operations.md shows."
+        raise SpecError.at("serve", "this needs Linux or macOS", remedy)
     without_analytics()
     from surveyfill.flows import serving
 
@@ -69,7 +69,8 @@ def _run_all(requests: Sequence[Request], direct: bool, dask: str | None, termin
 
         def run_one(request: Request) -> int:
             try:
-                with prepared(request, terminal.note) as job:
+                with attempted(request, terminal.note) as attempt:
+                    job = prepare(request, attempt)
                     out, run_id = job.manifest.out, job.manifest.run_id
                     if writers.setdefault(out, run_id) != run_id:
                         raise SpecError.at(
@@ -78,7 +79,7 @@ def _run_all(requests: Sequence[Request], direct: bool, dask: str | None, termin
                             "Give each its own `name`.",
                         )
                     terminal.note(f"{job.spec.name}: run {run_id}")
-                    terminal.published(job.store, run_job(job))
+                    terminal.published(job.store, run_job(job, attempt))
             except SurveyfillError as error:
                 return terminal.failed(error)
             return 0
@@ -86,7 +87,11 @@ def _run_all(requests: Sequence[Request], direct: bool, dask: str | None, termin
         if not terminal.side_by_side:
             return max([run_one(request) for request in requests])
         with ThreadPoolExecutor(_SPECS_AT_ONCE) as threads:
-            return max(threads.map(run_one, requests))
+            try:
+                return max(threads.map(run_one, requests))
+            except BaseException as error:
+                terminal.stop = error if is_stop(error) else None
+                raise
 
 
 def read_overrides(settings: Sequence[str]) -> dict[str, Any]:

@@ -1,11 +1,13 @@
 """The commands that help to write a spec."""
 
 import json
+import os
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
 from dataclasses import asdict
 from datetime import date
+from pathlib import Path
 from typing import Any
 
 from surveyfill.cli.running import read_overrides
@@ -15,6 +17,7 @@ from surveyfill.files.contents import Contents
 from surveyfill.files.parquet import read_folder
 from surveyfill.files.survey import data_source
 from surveyfill.files.waves import find_file
+from surveyfill.files.writing import write_together
 from surveyfill.flows import checking
 from surveyfill.flows.job import Request
 from surveyfill.io_faults import explained
@@ -33,6 +36,8 @@ def init(options: Namespace, terminal: Terminal) -> int:
             "Give keys that say how to read the file, such as data.sheet, and edit the spec for the rest."
         )
         raise SpecError.at(f"--set {others[0]}", "`init` guesses this itself", remedy)
+    if options.force and not options.out:
+        raise SpecError.at("--force", "no file is named to replace", "Add --out FILE, or leave --force out.")
     spec = load({"data": {"path": options.file}}, overrides)[0]
     with explained(options.file, "the file cannot be read", "Check that it can be opened."):
         path = find_file(str(spec.data.path), date.today(), "DATA")
@@ -43,13 +48,27 @@ def init(options: Namespace, terminal: Terminal) -> int:
         )
     text, cautions = starter_spec(name_from(path), spec.data.model_dump(exclude_none=True), found)
     # A spec is UTF-8 whatever the terminal's encoding, which may lack letters of its names.
-    sys.stdout.buffer.write(text.encode(errors="replace"))
-    sys.stdout.flush()
+    content = text.encode(errors="replace")
+    if options.out:
+        _save(content, Path(options.out).expanduser(), path, options.force)
+    else:
+        sys.stdout.buffer.write(content)
+        sys.stdout.flush()
     for caution in cautions:
         terminal.note(f"warning: {caution}")
-    if sys.stdout.isatty():
-        terminal.note("Save this by adding `> survey.yaml`, then: surveyfill run survey.yaml")
+    if options.out:
+        terminal.say(f"Wrote {options.out}. Check its guesses, then: surveyfill run {options.out}")
+    elif sys.stdout.isatty():
+        terminal.note("Save this by adding `--out survey.yaml`, then: surveyfill run survey.yaml")
+    elif sys.platform == "win32" and not text.isascii():
+        terminal.note("PowerShell's `>` garbles accented names. Use `--out survey.yaml` in its place.")
     return 0
+
+
+def _save(content: bytes, target: Path, data: Path, force: bool) -> None:
+    if os.path.realpath(target) == os.path.realpath(data):
+        raise SpecError.at("--out", f"{target} is the data file", "Name another, such as survey.yaml.")
+    write_together({target.name: lambda path: path.write_bytes(content)}, target, force)
 
 
 def check(options: Namespace, terminal: Terminal) -> int:

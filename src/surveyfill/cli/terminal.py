@@ -35,6 +35,8 @@ class Terminal(Progress):
     def __init__(self, as_json: bool) -> None:
         self.as_json = as_json
         self.side_by_side = False
+        # A signal reaches the main thread alone. Runs on other threads take it from here, after a stage.
+        self.stop: BaseException | None = None
         self._turn = threading.RLock()
         for stream in (sys.stdout, sys.stderr):
             if hasattr(stream, "reconfigure"):
@@ -61,6 +63,8 @@ class Terminal(Progress):
 
     def finished(self, run: Manifest, stage: StageRecord) -> None:
         self.note(f"{run.name}:{stage_line(stage)}" if self.side_by_side else stage_line(stage))
+        if self.stop:
+            raise self.stop
 
     def failed(self, error: SurveyfillError) -> int:
         """Returns the exit status."""
@@ -76,7 +80,9 @@ class Terminal(Progress):
         if self.as_json:
             stages = [stage.model_dump(include={"name", "cached", "reason"}) for stage in manifest.stages]
             result = {"run_id": run.run_id, "out": str(run.out), "stages": stages, "warnings": run.warnings}
-            self.json(result | {"estimates": run.estimates.to_dicts()})
+            self.json(
+                result | {"unchanged_since": manifest.unchanged_since, "estimates": run.estimates.to_dicts()}
+            )
             return
         out = run.out.relative_to(Path.cwd()) if run.out.is_relative_to(Path.cwd()) else run.out
         with self._turn:

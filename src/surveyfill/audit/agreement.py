@@ -1,0 +1,123 @@
+"""Whether two runs' tables hold the same values, though another release or library wrote one of them."""
+
+from dataclasses import dataclass, field
+
+import polars as pl
+
+from surveyfill.errors import counted, listed
+from surveyfill.store.records import Artifact, Manifest
+from surveyfill.store.store import Store
+
+# Numbers that agree to ten digits differ by the order in which sums were taken.
+_NOISE = 1e-10
+# Below this a double has digits to spare, so rounding does not turn one whole number into another.
+_EXACTLY_WHOLE = 1e13
+_ESTIMATES = ("estimates", "estimates.csv")
+_IN_THE_ESTIMATES_UNIT = ("estimate", "se", "se_naive", "ci_low", "ci_high")
+# Columns that describe to people what their tables' other columns count.
+_WORDING = {
+    **dict.fromkeys(["cell_collapses", "collapses", "merges"], ("cell", "reason", "into")),
+    **dict.fromkeys(["weight_classes", "weight_margins"], ("name",)),
+}
+# Their column `value` holds any variable's values as text.
+_VALUES_AS_TEXT = ("fills", "deductions", "copies")
+
+
+@dataclass(frozen=True)
+class Agreement:
+    """With neither list, the tables are identical."""
+
+    mismatches: list[str] = field(default_factory=list)
+    harmless: list[str] = field(default_factory=list)
+
+
+def agreement(store: Store, before: Manifest, after: Manifest, name: str) -> Agreement:
+    """Of an artifact that `before` has."""
+    if name not in after.artifacts:
+        return Agreement(["it is no longer made"])
+    first, second = before.artifacts[name], after.artifacts[name]
+    if first.sha256 == second.sha256:
+        return Agreement()
+    if not all(map(store.is_intact, (first, second))):
+        return Agreement(["the stored copy is damaged or gone"])
+    return compare(name, _table(store, before, first), _table(store, after, second))
+
+
+def compare(name: str, old: pl.DataFrame, new: pl.DataFrame) -> Agreement:
+    """Columns are matched by name, and rows by position."""
+    found: dict[str, list[str]] = {}
+    if name == "labels" and new.height > old.height:
+        new, found["added labels"] = (
+            new.join(old, ["variable", "value"], "semi", nulls_equal=True, maintain_order="left"),
+            [],
+        )
+    if old.height != new.height:
+        return Agreement([f"it had {counted(old.height, 'row')}, and has {new.height:,}"])
+    if added := [column for column in new.columns if column not in old.columns]:
+        found["added columns"] = added
+    wrong, rows = [], pl.repeat(False, old.height, eager=True)
+    for column in (column for column in old.columns if column in new.columns):
+        if not (unequal := _unequal(old[column], new[column])).any():
+            continue
+        kind, excused = _excuse(name, old, old[column], new[column])
+        if (unequal := unequal & ~excused).any():
+            wrong.append(column)
+            rows |= unequal
+        else:
+            found.setdefault(kind, []).append(column)
+    gone = [column for column in old.columns if column not in new.columns]
+    mismatches = [
+        f"other values of {listed(wrong)} in {rows.sum():,} of {counted(old.height, 'row')}"
+    ] * bool(wrong)
+    return Agreement(
+        mismatches + [f"it no longer has {listed(gone)}"] * bool(gone),
+        [f"{kind} ({listed(columns)})" if columns else kind for kind, columns in found.items()],
+    )
+
+
+def _table(store: Store, run: Manifest, artifact: Artifact) -> pl.DataFrame:
+    if artifact.path.endswith(".parquet"):
+        return store.table(artifact)
+    # estimates.csv. Its levels and domains stay text, however much they look like numbers.
+    types = store.table(store.verified(run.artifacts["estimates"])).select(pl.selectors.numeric()).schema
+    with store.explained():
+        return pl.read_csv(store.path(artifact), infer_schema=False, schema_overrides=types, glob=False)
+
+
+def _unequal(old: pl.Series, new: pl.Series) -> pl.Series:
+    if old.dtype == new.dtype or (old.dtype.is_numeric() and new.dtype.is_numeric()):
+        return old.ne_missing(new)
+    return pl.Series([first != second for first, second in zip(old, new, strict=True)], dtype=pl.Boolean)
+
+
+def _excuse(name: str, table: pl.DataFrame, old: pl.Series, new: pl.Series) -> tuple[str, pl.Series]:
+    """The one way in which this column may differ, and the rows where it differs in no other."""
+    column = old.name
+    if column in _WORDING.get(name, ()):
+        return "reworded text", new.is_not_null()
+    if name in _ESTIMATES and (column.startswith("label_by_") or column in ("variable_label", "level_label")):
+        return "added labels", old.is_null()
+    is_number = old.dtype.is_numeric() and new.dtype.is_numeric()
+    if not is_number and not (name in _VALUES_AS_TEXT and column == "value"):
+        return "", pl.repeat(False, old.len(), eager=True)
+    a, b = (pl.lit(values.cast(pl.Float64, strict=False)) for values in (old, new))
+    size = pl.max_horizontal(a.abs(), b.abs())
+    is_exact = (a == a.round()) & (b == b.round()) & (a != b) & (size < _EXACTLY_WHOLE)
+    is_near = (a - b).abs() <= _NOISE * pl.max_horizontal(size, _scale(name, column, a))
+    can_round = not (old.dtype.is_integer() and new.dtype.is_integer())
+    noise = table.select(
+        (size.is_finite() & (a - b).is_finite() & is_near & ~is_exact & can_round).fill_null(False)
+    )
+    return "rounding in the last digits", noise.to_series()
+
+
+def _scale(name: str, column: str, values: pl.Expr) -> pl.Expr:
+    """What a value that is 0 but for rounding is measured against.
+
+    Each estimate has its own, since a total's would hide a change in a proportion.
+    """
+    if name not in _ESTIMATES:
+        return values.abs().filter(values != 0).median()
+    return (
+        pl.max_horizontal(pl.col("estimate").abs(), "se") if column in _IN_THE_ESTIMATES_UNIT else pl.lit(1.0)
+    )
