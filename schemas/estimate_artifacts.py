@@ -49,7 +49,7 @@ ESTIMATE_COLUMNS = {
     "flag": (text(nullable=True), "Any of the flags, joined by `;`"),
     "p_value": (
         number(0, 1, nullable=True),
-        "Of a test; and two-sided, against 0, of a coefficient, a difference or a correlation",
+        "Of a test; and two-sided, against 0, of a coefficient, a slope, a difference or a correlation",
     ),
     "df_numerator": (number(0, nullable=True), "Of a test's F, whose denominator has `df`"),
 }

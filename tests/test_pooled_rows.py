@@ -126,7 +126,7 @@ def test_a_domain_that_only_some_of_our_own_imputations_have(project):
     inside = {"where": "y > 0"}
     spec = {
         "design": {"psu": "p"},
-        "imputations": 6,
+        "imputations": 12,
         "impute": [step("g", "abb")],
         "estimates": [MODEL | inside, {"name": "t", "statistic": "total", "by": "g"} | inside],
     }

@@ -95,6 +95,8 @@ def _excuse(name: str, table: pl.DataFrame, old: pl.Series, new: pl.Series) -> t
     column = old.name
     if column in _WORDING.get(name, ()):
         return "reworded text", new.is_not_null()
+    if (name, column) == ("replicate_plan", "block"):
+        return "another division of the work", new.is_not_null()
     if name in _ESTIMATES and (column.startswith("label_by_") or column in ("variable_label", "level_label")):
         return "added labels", old.is_null()
     is_number = old.dtype.is_numeric() and new.dtype.is_numeric()
