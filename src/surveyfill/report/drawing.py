@@ -90,8 +90,8 @@ def _numbered(axis: Axis, most: int = 4) -> None:
 
 
 def _finished(axes: Axes, keys: Sequence[tuple[Any, str]], columns: int = 2) -> Figure:
-    figure = axes.get_figure(root=True)
-    assert figure
+    figure = axes.figure
+    assert isinstance(figure, Figure)
     if keys:
         # Given outright, since matplotlib would skip a label of its own that starts with an underscore.
         figure.legend([key for key, _ in keys], [words for _, words in keys], loc="upper left", ncols=columns)
