@@ -5,7 +5,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import polars as pl
 
@@ -16,7 +16,7 @@ from surveyfill.labelling import Labels
 
 _EXACT = 2**53
 _SHEET = (1_048_575, 16_384)
-_CELL_LETTERS = 32_767
+_LONGEST_TEXT = 32_767  # characters in a sheet, and bytes in SPSS and SAS
 _IBM_LARGEST = 7e75
 _OTHER_FORMAT = "Export it as csv."
 
@@ -58,7 +58,7 @@ def _xlsx(table: pl.DataFrame, labels: Labels, path: Path) -> None:
     if table.height > _SHEET[0] or table.width > _SHEET[1]:
         cause = f"a sheet cannot hold {table.height:,} rows of {table.width:,} columns"
         raise SpecError.at("export", cause, _OTHER_FORMAT)
-    _require_short_text(table, _CELL_LETTERS)
+    _require_short_text(table, "characters")
     # Text stays text, whatever it starts with.
     options = {
         "strings_to_formulas": False,
@@ -96,10 +96,11 @@ def _add_sheet(book: Any, name: str, table: pl.DataFrame) -> None:
         sheet.write_row(number, 0, row)
 
 
-def _require_short_text(table: pl.DataFrame, most: int) -> None:
+def _require_short_text(table: pl.DataFrame, unit: Literal["bytes", "characters"]) -> None:
     for column in table.select(pl.selectors.string()):
-        if (column.str.len_bytes() > most).any():
-            raise SpecError.at("export", f"{column.name} has a value of over {most:,} bytes", _OTHER_FORMAT)
+        if ((column.str.len_bytes() if unit == "bytes" else column.str.len_chars()) > _LONGEST_TEXT).any():
+            cause = f"{column.name} has a value of over {_LONGEST_TEXT:,} {unit}"
+            raise SpecError.at("export", cause, "Export it as csv or dta.")
 
 
 def _cut(text: str, most: int) -> str:
@@ -128,7 +129,10 @@ def _readstat(
 ) -> None:
     import pyreadstat
 
-    _require_short_text(table, _CELL_LETTERS)
+    for column in table.select(pl.selectors.string()):
+        if column.str.contains("\0", literal=True).any():
+            cause = f"{column.name} has a value with a null character, at which this format would cut it"
+            raise SpecError.at("export", cause, _OTHER_FORMAT)
     named = {name: _cut(text, longest) for name, text in labels.variables.items()}
     try:
         getattr(pyreadstat, writer)(table, path, column_labels=named, **options)
@@ -137,6 +141,7 @@ def _readstat(
 
 
 def _sav(table: pl.DataFrame, labels: Labels, path: Path) -> None:
+    _require_short_text(table, "bytes")
     whole = {column.name: "F8.0" for column in table if column.dtype.is_integer()}
     values = _value_labels(table, labels, whole_only=False)
     _readstat("write_sav", table, labels, path, 255, variable_value_labels=values, variable_format=whole)
@@ -144,6 +149,8 @@ def _sav(table: pl.DataFrame, labels: Labels, path: Path) -> None:
 
 def _dta(table: pl.DataFrame, labels: Labels, path: Path) -> None:
     values = _value_labels(table, labels, whole_only=True)
+    # Stata has no blank apart from empty text, and pyreadstat cannot write one in a column of long text.
+    table = table.with_columns(column.fill_null("") for column in table if column.dtype == pl.String)
     _readstat("write_dta", table, labels, path, 80, variable_value_labels=values, version=14)
 
 
@@ -151,6 +158,7 @@ def _xpt(table: pl.DataFrame, labels: Labels, path: Path) -> None:
     for column in table.select(pl.selectors.float()):
         if (column.abs() > _IBM_LARGEST).any():
             raise SpecError.at("export", f"{column.name} has a number too large for xpt", _OTHER_FORMAT)
+    _require_short_text(table, "bytes")
     _readstat("write_xport", table, labels, path, 255, table_name="SURVEY", file_format_version=8)
 
 

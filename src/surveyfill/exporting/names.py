@@ -30,11 +30,15 @@ class Naming:
     def _legal(self, name: str) -> str:
         bare = "".join(c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))
         plain = re.sub(r"[^A-Za-z0-9_]+", "_", bare)
-        if not plain[:1].isalpha() or re.fullmatch(self.reserved, plain):
+        if not plain[:1].isalpha() or re.fullmatch(self.reserved, self._fitted(plain)):
             plain = f"v_{plain.lstrip('_')}"
-        return plain[: self.longest].rstrip("_")
+        return self._fitted(plain)
+
+    def _fitted(self, name: str) -> str:
+        return name[: self.longest].rstrip("_")
 
 
-STATA = Naming(32, r"byte|double|float|if|in|int|long|str\d+|strL|using|with", minds_case=True)
+# ReadStat refuses any name that starts as a string type does, such as str1_name.
+STATA = Naming(32, r"alias|byte|double|float|if|in|int|long|str\d.*|strL|using|with", minds_case=True)
 SPSS = Naming(64, r"(?i)all|and|by|eq|ge|gt|le|lt|ne|not|or|to|with")
 SAS = Naming(32, r"(?!)")
