@@ -1,22 +1,30 @@
 PYTHON ?= python3
 # pip compiles bytecode as it installs. Without it, Prefect's server starts slowly every time.
 INSTALL = -m pip install --quiet --compile --constraint constraints.txt
+# The tests run side by side, so more threads would only compete. Many start the command, which
+# is quicker from bytecode.
+TEST = POLARS_MAX_THREADS=1 OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(1)/bin/pytest -n auto --dist worksteal
 
-.PHONY: demo test lint docs validate bench
+.PHONY: demo test lint bounds docs validate bench
 
 demo: .venv-demo/installed
 	.venv-demo/bin/surveyfill demo
 
-# The tests run side by side, so more threads would only compete. Many start the command, which
-# is quicker from bytecode.
 test: .venv/installed
-	POLARS_MAX_THREADS=1 OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= .venv/bin/pytest -n auto --dist worksteal
+	$(call TEST,.venv)
 
 # mypy and import-linter cannot see through the package mapping, so they check an installed copy.
 lint: .venv/installed
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/python .ci/check_installed.py
+
+# The tests, with each dependency at the lowest version that pyproject.toml allows.
+bounds:
+	$(PYTHON) -m venv --clear .venv-bounds
+	sed -nE 's/.*"([a-z][a-z0-9._-]*)(\[[a-z]+\])?>=([0-9.]+).*/\1==\3/p' pyproject.toml > .venv-bounds/lowest.txt
+	.venv-bounds/bin/python -m pip install --quiet --compile --constraint .venv-bounds/lowest.txt --editable '.[dask,test]'
+	$(call TEST,.venv-bounds)
 
 docs: .venv-demo/installed
 	.venv-demo/bin/python -m docs.reference
