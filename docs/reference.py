@@ -14,6 +14,8 @@ from surveyfill.schemas.artifacts import SCHEMAS
 from surveyfill.schemas.estimate_artifacts import ESTIMATE_COLUMNS
 from surveyfill.schemas.json_schema import spec_schema
 from surveyfill.schemas.spec import Spec
+from surveyfill.schemas.sql.functions import SECTIONS
+from surveyfill.schemas.sql.signatures import Function
 
 Schema = dict[str, Any]
 _SPEC = Spec.model_json_schema()
@@ -117,6 +119,19 @@ def flags() -> str:
     )
 
 
+def _ways_to_write(function: Function) -> str:
+    calls = [function.usage, *function.also.split()] if function.name.isupper() else []
+    return ", ".join(f"`{form}`" for form in [*calls, *function.written.split("; ")] if form)
+
+
+def functions() -> str:
+    tables = {
+        title: table(["Written", "Gives"], ([_ways_to_write(each), each.meaning] for each in section))
+        for title, section in SECTIONS.items()
+    }
+    return "\n\n".join(f"### {title}\n\n{rows}" for title, rows in tables.items())
+
+
 def _source(*objects: Any) -> str:
     return "```python\n" + "\n\n".join(map(inspect.getsource, objects)) + "```"
 
@@ -128,6 +143,7 @@ def pages() -> dict[str, dict[str, str]]:
     )
     return {
         "keys.md": {"keys": spec_keys()},
+        "expressions.md": {"functions": functions()},
         "commands.md": {"synopsis": synopsis(), "flags": flags()},
         "outputs.md": {"columns": table(["Column", "Meaning"], columns)},
         "store.md": {"tables": table(["Table", "Columns"], tables)},

@@ -148,7 +148,7 @@ DATES = "a,b\n2020-01-01,2020-01-03\n2020-01-01,2020-01-05\n"
 DATED = {"columns": {"a": {"type": "date"}, "b": {"type": "date"}}}
 
 
-@pytest.mark.parametrize("sql", ["b > 2020-01-04", "b > '2020-01-04'", "b - a > 3", "b BETWEEN 1 AND 2"])
+@pytest.mark.parametrize("sql", ["b > 2020-01-04", "b IN (20200104)", "b BETWEEN 1 AND 2"])
 def test_a_date_is_never_compared_with_a_number(project, sql):
     assert "DATE '2026-01-31'" in project.error(DATES, DATED | {"derive": {"d": sql}})
 

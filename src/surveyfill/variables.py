@@ -207,7 +207,9 @@ def _scope(name: str, gates: set[str], scoped: set[str]) -> pl.Expr:
         pl.col(gate).is_not_null() | (~pl.col(scope_of(gate)) if gate in scoped else False)
         for gate in sorted(gates)
     ]
-    return condition.fill_null(pl.when(pl.all_horizontal(settled)).then(False))
+    # With no such question, the condition is blank through an undefined operation, and stays undecided.
+    skipped = [~pl.col(scope_of(gate)) for gate in sorted(gates & scoped)]
+    return condition.fill_null(pl.when(pl.all_horizontal(settled) & pl.any_horizontal(skipped)).then(False))
 
 
 def _in_order(definitions: dict[str, Definition], scoped: set[str]) -> dict[str, Definition]:

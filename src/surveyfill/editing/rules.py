@@ -2,8 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
-from operator import add
 
 import numpy as np
 import polars as pl
@@ -14,10 +12,11 @@ from surveyfill.editing.translation import OPPOSITES
 from surveyfill.errors import DataError, Fault, SpecError, Warn, counted
 from surveyfill.grouping import Mask
 from surveyfill.replication.design import name_units
-from surveyfill.schemas.arithmetic import COMPARISONS
 from surveyfill.schemas.edits import Edit, Outlier
-from surveyfill.schemas.expressions import evaluate, holds, operation, parse
+from surveyfill.schemas.expressions import evaluate, from_tree, holds, parse
 from surveyfill.schemas.flags import Reason
+from surveyfill.schemas.sql.parser import read
+from surveyfill.schemas.sql.tree import COMPARISONS, Call, Node, Value, call
 from surveyfill.variables import Variables, applies
 
 _ROUNDING = 1e-9
@@ -103,7 +102,7 @@ def _checked(edit: Edit, frame: pl.DataFrame, among: Mask, place: str) -> tuple[
 
 def failure(edit: Edit, frame: pl.DataFrame, place: str) -> pl.Expr:
     """True where a record fails the edit."""
-    fails = ~_Tolerant(edit, frame.clear(), place).rule()
+    fails = ~_Tolerant(edit, frame.clear(), place).rule().cast(pl.Boolean)
     return fails & parse(edit.condition) if edit.condition else fails
 
 
@@ -115,50 +114,55 @@ class _Tolerant:
         self.comparisons = 0
 
     def rule(self) -> pl.Expr:
-        rule = self._rewritten(parse(self.edit.rule))
+        rule = self._rewritten(read(self.edit.rule))
         if self.edit.tolerance and not self.comparisons:
             cause = "the rule compares no numbers, so it has no use for a tolerance"
             raise SpecError.at(
                 f"{self.place}.tolerance", cause, "Remove it, or write the rule with =, <= or >=."
             )
-        return rule
+        return from_tree(rule)
 
-    def _rewritten(self, expression: pl.Expr, negated: bool = False) -> pl.Expr:
+    def _rewritten(self, node: Node, negated: bool = False) -> Node:
         """NOT is moved in to the comparisons, so that the tolerance only ever lets more records pass."""
-        operator, operands = operation(expression)
-        if operator == "Not":
-            return self._rewritten(operands[0], not negated)
-        if operator == "Case":
-            branches = [self._rewritten(branch, negated) for branch in operands[1:]]
-            return pl.when(operands[0]).then(branches[0]).otherwise(branches[1])
-        if operator in ("And", "Or"):
-            left, right = (self._rewritten(operand, negated) for operand in operands)
-            return left & right if (operator == "And") != negated else left | right
-        compared = operands if operator in COMPARISONS else []
-        types = [evaluate(operand, self.empty, f"{self.place}.rule").dtype for operand in compared]
-        if operator not in COMPARISONS or not all(dtype.is_numeric() for dtype in types):
-            return ~expression.cast(pl.Boolean) if negated else expression
-        operator = OPPOSITES[operator] if negated else operator
-        self.comparisons += operator != "NotEq"
-        left, right = operands
+        match node:
+            case Call("Not", (operand,)) if self._type(operand) == pl.Boolean:
+                return self._rewritten(operand, not negated)
+            case Call("Case", operands):
+                is_value = [at % 2 or at == len(operands) - 1 for at in range(len(operands))]
+                parts = zip(operands, is_value, strict=True)
+                return call("Case", *(self._rewritten(each, negated) if it else each for each, it in parts))
+            case Call("And" | "Or" as operator, operands):
+                operator = "And" if (operator == "And") != negated else "Or"
+                return call(operator, *(self._rewritten(operand, negated) for operand in operands))
+            case Call(operator, (left, right)) if operator in COMPARISONS:
+                types = [self._type(left), self._type(right)]
+                if all(dtype.is_numeric() for dtype in types):
+                    whole = all(dtype.is_integer() for dtype in types)
+                    return self._compared(OPPOSITES[operator] if negated else operator, left, right, whole)
+        return call("Not", node) if negated else node
+
+    def _type(self, node: Node) -> pl.DataType:
+        return evaluate(from_tree(node), self.empty, f"{self.place}.rule").dtype
+
+    def _compared(self, operator: str, left: Node, right: Node, whole: bool) -> Node:
+        if operator == "NotEq":
+            return call(operator, left, right)
+        self.comparisons += 1
+        gap = call("Minus", right, left) if operator in ("Gt", "GtEq") else call("Minus", left, right)
+        slack: Node = Value(self.edit.tolerance)
+        if operator in ("Lt", "Gt"):
+            return call("Lt", gap, slack)
         # Whole numbers have no rounding, and a strict comparison is not made stricter.
-        whole = all(dtype.is_integer() for dtype in types)
-        rounding = 0 if whole else _ROUNDING * (_size(left) + _size(right)) / 2
-        slack, gap = self.edit.tolerance + rounding, left - right
-        return {
-            "Eq": gap.abs() <= slack,
-            "NotEq": gap != 0,
-            "LtEq": gap <= slack,
-            "GtEq": gap >= -slack,
-            "Lt": gap < self.edit.tolerance,
-            "Gt": gap > -self.edit.tolerance,
-        }[operator]
+        if not whole:
+            sizes = call("Plus", self._size(left), self._size(right))
+            slack = call("Plus", slack, call("Mul", Value(_ROUNDING / 2), sizes))
+        return call("LtEq", call("ABS", gap) if operator == "Eq" else gap, slack)
 
-
-def _size(expression: pl.Expr) -> pl.Expr:
-    """The scale that rounding is relative to: that of the parts, since a + b − c may be about 0."""
-    operator, operands = operation(expression)
-    if operator in ("Plus", "Minus", "Abs"):
-        return reduce(add, map(_size, operands))
-    size = expression.cast(pl.Float64).abs()
-    return pl.when(size.is_infinite()).then(0.0).otherwise(size)
+    def _size(self, node: Node) -> Node:
+        """The scale that rounding is relative to: that of the parts, since a + b − c may be about 0."""
+        match node:
+            case Call("ABS", (operand,)):
+                return self._size(operand)
+            case Call("Plus" | "Minus", (left, right)) if not self._type(right).is_temporal():
+                return call("Plus", self._size(left), self._size(right))
+        return call("ABS", call("Cast", node, Value("DOUBLE")))

@@ -20,9 +20,9 @@ from surveyfill.editing.clauses import (
     either,
     every,
 )
-from surveyfill.schemas.arithmetic import COMPARISONS
 from surveyfill.schemas.expressions import evaluate, holds, inputs, operation, parse
 from surveyfill.schemas.spec import Spec
+from surveyfill.schemas.sql.tree import COMPARISONS
 from surveyfill.schemas.variables import Cut
 from surveyfill.variables import Variables
 
@@ -47,7 +47,7 @@ class Translator:
     ) -> Formula:
         """That the condition is not false; or, `surely`, that it is true.
 
-        The two differ where a question does not apply, which leaves a condition on it undecided.
+        The two differ where a question does not apply or a denominator is 0, which leave it undecided.
         """
         expression = self._defined(expression)
         operator, operands = operation(expression)
@@ -63,13 +63,25 @@ class Translator:
         plain = self._comparison(expression, negated, tolerance, surely)
         origins = sorted({origin for name in inputs(expression) for origin in self.variables.origins(name)})
         scopes = [self.applies(name, negated=not surely) for name in origins]
-        return every([plain, *scopes]) if surely else either(plain, *scopes)
+        return every([plain, *scopes, *self._divisible(expression)]) if surely else either(plain, *scopes)
 
     def applies(self, name: str, negated: bool = False) -> Formula:
         condition = self.spec.columns[name].applies_when if name in self.spec.columns else None
         if condition is None:
             return FALSE if negated else TRUE
         return self.condition(parse(condition), negated, surely=not negated)
+
+    def _divisible(self, expression: pl.Expr) -> Iterator[Formula]:
+        """That no denominator is 0, among those that would leave the expression blank."""
+        expression = self._defined(expression)
+        operator, operands = operation(expression)
+        rule = self.spec.derive.get(inputs(expression)[0]) if expression.meta.is_column() else None
+        if isinstance(rule, Cut):
+            yield from self._divisible(pl.col(rule.cut))
+        if operator == "Div" and inputs(operands[1]) and self.numbers.intersection(self._leaves(expression)):
+            yield self._numeric("NotEq", operands[1], pl.lit(0), 0)
+        for operand in operands if operator not in ("Case", "And", "Or") else ():
+            yield from self._divisible(operand)
 
     def _defined(self, expression: pl.Expr) -> pl.Expr:
         while expression.meta.is_column():
@@ -126,7 +138,7 @@ class Translator:
             return [(FALSE, Linear(((names[0], 1.0),)))]
         if len(names) <= 1 and all(self._levels(name) is not None for name in names):
             return self._by_level(expression, names)
-        if operator in ("Plus", "Minus", "Mul", "Multiply", "Div"):
+        if operator in ("Plus", "Minus", "Mul", "Div"):
             pairs = product(*map(self._pieces, operands))
             return [(either(p, q), _arithmetic(operator, a, b)) for (p, a), (q, b) in pairs]
         if operator == "Abs":
@@ -138,7 +150,8 @@ class Translator:
             operands, then, otherwise = [expression], [(FALSE, Linear((), 1))], [(FALSE, Linear())]
         else:
             raise Unsupported("it uses a date, text, or a function other than + − * / ABS and CASE")
-        met, unmet = self.condition(operands[0], surely=True), self.condition(operands[0], True)
+        # An undecided condition leads a CASE to its ELSE, but is itself neither 1 nor 0.
+        met, unmet = self.condition(operands[0], surely=operator == "Case"), self.condition(operands[0], True)
         return [(either(unmet, p), a) for p, a in then] + [(either(met, p), a) for p, a in otherwise]
 
     def _by_level(self, expression: pl.Expr, names: list[str]) -> Pieces:

@@ -1,0 +1,70 @@
+"""An expression, once it has been read."""
+
+import json
+from dataclasses import dataclass, field
+from typing import Any
+
+COMPARISONS = frozenset({"Eq", "NotEq", "Lt", "LtEq", "Gt", "GtEq"})
+
+
+@dataclass(frozen=True)
+class Name:
+    name: str
+
+
+@dataclass(frozen=True, eq=False)
+class Value:
+    value: bool | int | float | str | None
+
+
+@dataclass(eq=False)
+class Call:
+    """A function, whose name is in capitals, or an operator such as Plus."""
+
+    name: str
+    operands: tuple["Node", ...]
+    depth: int = field(init=False)
+    size: int = field(init=False)
+
+    def __post_init__(self) -> None:
+        calls = [operand for operand in self.operands if isinstance(operand, Call)]
+        self.depth = 1 + max((each.depth for each in calls), default=0)
+        self.size = len(self.operands) + sum(each.size for each in calls)
+
+
+Node = Name | Value | Call
+
+
+def call(name: str, *operands: Node) -> Call:
+    return Call(name, operands)
+
+
+def names_in(node: Node) -> tuple[str, ...]:
+    found, waiting = [], [node]
+    while waiting:
+        match waiting.pop():
+            case Name(name):
+                found.append(name)
+            case Call(_, operands):
+                waiting += reversed(operands)
+    return tuple(dict.fromkeys(found))
+
+
+def as_text(node: Node) -> str:
+    return json.dumps(_plain(node))
+
+
+def from_text(text: str) -> Node:
+    return _node(json.loads(text))
+
+
+def _plain(node: Node) -> Any:
+    if isinstance(node, Call):
+        return [node.name, *map(_plain, node.operands)]
+    return [None, node.name] if isinstance(node, Name) else node.value
+
+
+def _node(plain: Any) -> Node:
+    if not isinstance(plain, list):
+        return Value(plain)
+    return Name(plain[1]) if plain[0] is None else Call(plain[0], tuple(map(_node, plain[1:])))
