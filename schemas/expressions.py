@@ -12,12 +12,14 @@ import polars as pl
 from surveyfill.errors import SpecError
 from surveyfill.schemas.sql.evaluation import FAULTS, Program, published
 from surveyfill.schemas.sql.parser import read
-from surveyfill.schemas.sql.tree import Call, Name, Node, as_text, from_text, names_in
-from surveyfill.schemas.sql.values import QUOTING, Misfit, blank_unless, kind_of
+from surveyfill.schemas.sql.tree import CONNECTIVES, Call, Name, Node, as_text, from_text, names_in
+from surveyfill.schemas.sql.values import Misfit, blank_unless, kind_of
 
 __all__ = ["blank_unless", "evaluate", "from_tree", "holds", "inputs", "kind_of", "operation", "parse"]
 
 _STAND_IN = "\0sql "
+_CHECKING = "Check the arguments against the manual's page on expressions, or declare the types in `columns`"
+_OPERATORS = CONNECTIVES | {"ABS": "Abs"}
 
 
 @lru_cache(maxsize=1024)
@@ -65,7 +67,7 @@ def operation(expression: pl.Expr) -> tuple[str, list[pl.Expr]]:
         operands = (*operands[:2], Call("Case", operands[2:]))
     if node.name == "In" and names_in(operands[1]):
         return "", []
-    return "Abs" if node.name == "ABS" else node.name, [from_tree(operand) for operand in operands]
+    return _OPERATORS.get(node.name, node.name), [from_tree(operand) for operand in operands]
 
 
 def _stood_for(expression: pl.Expr) -> Program | None:
@@ -79,7 +81,7 @@ def evaluate(expression: pl.Expr, frame: pl.DataFrame, place: str) -> pl.Series:
     try:
         return _values(expression, frame).alias("\0value")
     except FAULTS as error:
-        remedy = error.remedy if isinstance(error, Misfit) else QUOTING
+        remedy = error.remedy if isinstance(error, Misfit) else _CHECKING
         kinds = ", ".join(f"{name} is {kind_of(frame.schema[name])}" for name in inputs(expression))
         cause = f"the expression cannot be computed: {_first_line(error)}"
         raise SpecError.at(place, cause, f"{remedy} ({kinds}).") from None

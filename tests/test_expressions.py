@@ -123,6 +123,29 @@ def test_fix_takes_the_else_of_an_undefined_condition(project, rule):
     assert project.run(PAY | {"bonus": [5] * 4}, spec).microdata["bonus"].to_list() == [0, 0, 5, 0]
 
 
+@pytest.mark.parametrize(
+    "rule",
+    [
+        "(a <= b) & (a >= 0)",
+        "low & (a >= 0)",
+        "NOT ((a > b) | (a < 0))",
+        "(a <= b AND a >= 0)::BOOLEAN",
+        "IF(a < 0, FALSE, a <= b)",
+    ],
+)
+def test_fix_takes_other_spellings_of_a_condition(project, rule):
+    spec = {
+        "columns": {"b": {"reliability": "fixed"}},
+        "derive": {"low": "a <= b"},
+        "edits": [{"name": "a", "rule": rule, "tolerance": 0.1}],
+    }
+    assert project.run({"a": [1.5, 9, -1], "b": [2.0] * 3}, spec).microdata["a"].to_list() == [
+        1.5,
+        None,
+        None,
+    ]
+
+
 @pytest.mark.parametrize("columns", [{}, {"staff": {"applies_when": "pay >= 0"}}])
 def test_a_value_stays_where_its_scope_is_undefined(project, columns):
     spec = {"columns": columns | {"bonus": {"applies_when": RATIO}}}
@@ -166,9 +189,9 @@ def test_nothing_wraps_around(sql, expected):
 
 
 def test_an_edit_does_not_wrap_around(project):
-    edits = [{"name": "order", "rule": "a <= b", "action": "stop"}]
+    edits = [{"name": "order", "rule": "c <= -c", "action": "stop"}]
     assert "fails for" in project.error(
-        {"a": [9 * 10**17, 1], "b": [1, 1]}, {"derive": {"c": "a"}, "edits": edits}
+        {"a": [9 * 10**17, 1], "b": [1, 1]}, {"derive": {"c": "a" + " + a" * 9}, "edits": edits}
     )
     edits = [{"name": "sum", "rule": " + ".join("a" * 11) + " <= b", "action": "stop"}]
     assert "fails for" in project.error({"a": [9 * 10**17, 0], "b": [1, 1]}, {"edits": edits})

@@ -89,14 +89,12 @@ def _whole_cast(values: pl.Series, dtype: pl.DataType, name: str) -> pl.Series:
     converted = _converted(values, dtype)
     if converted.null_count() > values.null_count():
         lost = text(values.filter(converted.is_null()).drop_nulls().head(1))[0]
-        remedy = (
-            "Write dates as '2026-01-31', or give the format" if dtype.is_temporal() else "Use a wider type"
-        )
+        remedy = "Correct the value" if values.dtype == pl.String else "Use a wider type"
+        if dtype.is_temporal():
+            remedy = "Write dates as '2026-01-31', or read them with DATE(text, '%d/%m/%Y')"
+        shown = repr(lost) if values.dtype == pl.String else lost
         raise Misfit(
-            f"{lost!r} does not fit the type {name}"
-            if values.dtype == pl.String
-            else f"{lost} does not fit the type {name}",
-            f"{remedy}. TRY_CAST gives a blank for such a value",
+            f"{shown} does not fit the type {name}", f"{remedy}. TRY_CAST gives a blank for such a value"
         )
     return converted
 

@@ -364,8 +364,20 @@ _LISTS = [
     ),
 ]
 _BITS = [
-    F("BIT_AND(a, b)", "The bits that both have", arithmetic.bitwise(operator.and_), "BITAND", "a & b"),
-    F("BIT_OR(a, b)", "The bits that either has", arithmetic.bitwise(operator.or_), "BITOR", "a | b"),
+    F(
+        "BIT_AND(a, b)",
+        "The bits that both have. Of two conditions in brackets, `AND`",
+        arithmetic.bitwise(operator.and_),
+        "BITAND",
+        "a & b",
+    ),
+    F(
+        "BIT_OR(a, b)",
+        "The bits that either has. Of two conditions in brackets, `OR`",
+        arithmetic.bitwise(operator.or_),
+        "BITOR",
+        "a | b",
+    ),
     F(
         "BIT_XOR(a, b)",
         "The bits that just one has. Of two conditions, whether just one is true",
@@ -407,7 +419,7 @@ def checked_call(name: str, operands: list[Node]) -> Call:
     if name == "IF":
         raise ValueError("IF is written IF(condition, a, b)")
     if name not in FUNCTIONS:
-        near = difflib.get_close_matches(name, [each for each in FUNCTIONS if each.isupper()], 1, 0.7)
+        near = difflib.get_close_matches(name, [each for each in FUNCTIONS if each.isupper()], 1, 0.8)
         advice = f"; {near[0]} is one" if near else ""
         raise ValueError(f"{name} is not among the functions in the manual's page on expressions{advice}")
     if name == "LOG" and (

@@ -8,7 +8,7 @@ from typing import TypeVar
 from surveyfill.schemas.sql import casts, dates
 from surveyfill.schemas.sql.functions import AGGREGATES, checked_call
 from surveyfill.schemas.sql.tokens import Token, tokens
-from surveyfill.schemas.sql.tree import COMPARISONS, Call, Name, Node, Value, call, names_in
+from surveyfill.schemas.sql.tree import COMPARISONS, CONNECTIVES, Call, Name, Node, Value, call, names_in
 
 _T = TypeVar("_T")
 _LONGEST, _DEEPEST, _LARGEST, _MOST_NESTED = 20_000, 250, 100_000, 100
@@ -179,7 +179,7 @@ class _Parser:
         if key in ("^", "**"):
             raise self._invalid(f"{key} is no operator; a power is written POWER(x, 2)")
         if key == "::":
-            return call("Cast", left, self._type())
+            return _cast("Cast", left, self._type())
         if key == "[":
             return call("ARRAY_GET", left, self._closed(self._expression(), "]"))
         if key == "AT":
@@ -271,7 +271,7 @@ class _Parser:
         if name in ("CAST", "TRY_CAST", "SAFE_CAST"):
             value = self._expression()
             self._require("AS")
-            return self._closed(call("Cast" if name == "CAST" else "TryCast", value, self._type()))
+            return self._closed(_cast("Cast" if name == "CAST" else "TryCast", value, self._type()))
         return self._checked(checked_call, *self._arguments(name))
 
     def _is_window(self) -> bool:
@@ -377,6 +377,17 @@ def _binary(name: str, left: Node, right: Node) -> Node:
     if name in ("Plus", "Minus") and isinstance(right, Call) and right.name == "Interval":
         return call("Shift", left, *(_signed("-" if name == "Minus" else "+", n) for n in right.operands))
     return call(name, left, right)
+
+
+def _cast(name: str, node: Node, to: Value) -> Node:
+    """A comparison is true or false already, and `fix` must still see it as one."""
+    return node if to.value in ("BOOLEAN", "BOOL") and _is_condition(node) else call(name, node, to)
+
+
+def _is_condition(node: Node) -> bool:
+    if isinstance(node, Call) and node.name in CONNECTIVES:
+        return any(map(_is_condition, node.operands))
+    return isinstance(node, Call) and node.name in (*COMPARISONS, "In", "Not")
 
 
 def _one_of(value: Node, choices: list[Node]) -> Node:

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 COMPARISONS = frozenset({"Eq", "NotEq", "Lt", "LtEq", "Gt", "GtEq"})
+# Between conditions, & and | are AND and OR.
+CONNECTIVES = {"And": "And", "Or": "Or", "BIT_AND": "And", "BIT_OR": "Or"}
 
 
 @dataclass(frozen=True)

@@ -11,13 +11,13 @@ from datetime import date
 import polars as pl
 
 DAY = 86_400_000_000  # microseconds
-QUOTING = "Put text in 'single quotes' and numbers in none, or declare the types in `columns`"
+_QUOTING = "Put text in 'single quotes' and numbers in none, or declare the types in `columns`"
 
 
 class Misfit(ValueError):
     """An operand is of a kind that the operation cannot take."""
 
-    def __init__(self, cause: str, remedy: str = QUOTING) -> None:
+    def __init__(self, cause: str, remedy: str = _QUOTING) -> None:
         super().__init__(cause)
         self.remedy = remedy
 

@@ -16,7 +16,7 @@ from surveyfill.schemas.edits import Edit, Outlier
 from surveyfill.schemas.expressions import evaluate, from_tree, holds, parse
 from surveyfill.schemas.flags import Reason
 from surveyfill.schemas.sql.parser import read
-from surveyfill.schemas.sql.tree import COMPARISONS, Call, Node, Value, call
+from surveyfill.schemas.sql.tree import COMPARISONS, CONNECTIVES, Call, Node, Value, call
 from surveyfill.variables import Variables, applies
 
 _ROUNDING = 1e-9
@@ -131,8 +131,8 @@ class _Tolerant:
                 is_value = [at % 2 or at == len(operands) - 1 for at in range(len(operands))]
                 parts = zip(operands, is_value, strict=True)
                 return call("Case", *(self._rewritten(each, negated) if it else each for each, it in parts))
-            case Call("And" | "Or" as operator, operands):
-                operator = "And" if (operator == "And") != negated else "Or"
+            case Call(operator, operands) if operator in CONNECTIVES:
+                operator = "And" if (CONNECTIVES[operator] == "And") != negated else "Or"
                 return call(operator, *(self._rewritten(operand, negated) for operand in operands))
             case Call(operator, (left, right)) if operator in COMPARISONS:
                 types = [self._type(left), self._type(right)]
