@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from datetime import date, time
 from os import PathLike, fspath
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from pydantic import ValidationError
 from surveyfill import limits
 from surveyfill.charsets import to_text
 from surveyfill.errors import Fault, SpecError, SurveyfillError
+from surveyfill.schemas.overrides import override
 from surveyfill.schemas.spec import Spec
 from surveyfill.schemas.spec_faults import describe
 from surveyfill.schemas.yaml_text import read_yaml
@@ -74,7 +76,7 @@ def load(source: SpecSource, overrides: Mapping[str, Any] | None = None) -> tupl
 
 
 def read_draft(source: SpecSource, overrides: Mapping[str, Any] | None = None) -> Draft:
-    """With `overrides` (dotted keys) set."""
+    """With `overrides` (dotted keys) set, or removed where they are None."""
     if isinstance(source, Mapping):
         document, origin, folder = _plain(source), Origin(), Path.cwd()
     else:
@@ -83,11 +85,14 @@ def read_draft(source: SpecSource, overrides: Mapping[str, Any] | None = None) -
         document, lines = read_yaml(text, str(path))
         if not isinstance(document, dict):
             raise SpecError.at(str(path), "this file is not a spec", _STARTER)
-        document.setdefault("name", name_from(path))
         guesses = (f"{path.name} was read as {encoding} text.",) if encoding else ()
         origin, folder = Origin(str(path), lines, guesses), path.absolute().parent
-    for key, value in (overrides or {}).items():
-        _set(document, key, _plain(value))
+    shortened = override(document, _plain(overrides or {}))
+    if origin.file:
+        document.setdefault("name", name_from(Path(origin.file)))
+        # The items of a list that lost one have other numbers than in the file.
+        lines = {key: line for key, line in origin.lines.items() if not key.startswith(tuple(shortened))}
+        origin = replace(origin, lines=lines)
     return Draft(document, origin, folder)
 
 
@@ -115,25 +120,11 @@ def _text(path: Path) -> tuple[str, str | None]:
 
 
 def _plain(value: Any) -> Any:
-    """A copy of a caller's mapping that is safe to change, with paths as text."""
+    """A copy of a caller's mapping that is safe to change, with paths and dates as text."""
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
+    if isinstance(value, date | time):
+        return value.isoformat()
     return fspath(value) if isinstance(value, PathLike) else copy.copy(value)
-
-
-def _set(document: Any, key: str, value: Any) -> None:
-    parts = key.split(".")
-    for depth, part in enumerate(parts):
-        index: int | str = part
-        if isinstance(document, list) and part.isdecimal() and int(part) < len(document):
-            index = int(part)
-        elif not isinstance(document, dict):
-            cause = f"`{'.'.join(parts[:depth])}` has no item `{part}`"
-            raise SpecError.at(f"--set {key}", cause, "Items of a list count from 0: `impute.0.donors=3`.")
-        if depth == len(parts) - 1:
-            document[index] = value
-        elif isinstance(document, dict) and document.get(index) is None:
-            document[index] = {}
-        document = document[index]

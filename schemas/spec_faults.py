@@ -27,7 +27,7 @@ def describe(error: ErrorDetails, document: Any) -> Fault:
         field = sections[0].model_fields.get(key)
         choices = list(_words(field.annotation)) if field else []
         choices += [
-            f"{{{name}: …}}" for s in _sections(field and field.annotation) for name in s.model_fields
+            f"{{{name}: …}}" for s in sections_in(field and field.annotation) for name in s.model_fields
         ]
         return Fault(place, f"`{key}` is missing", f"Add it{': ' + listed(choices) if choices else ''}.")
     if kind in ("union_tag_invalid", "union_tag_not_found"):
@@ -70,7 +70,7 @@ def _locate(location: tuple[int | str, ...], document: Any) -> tuple[str, list[t
         tagged += [s for s in sections if part == f"<{s.__name__}>"]
         if isinstance(document, dict) and part in document:
             fields = [s.model_fields[str(part)] for s in sections if part in s.model_fields]
-            sections = [inner for field in fields for inner in _sections(field.annotation)] or sections
+            sections = [inner for field in fields for inner in sections_in(field.annotation)] or sections
             document = document[part]
         elif isinstance(document, list) and isinstance(part, int):
             document = document[part]
@@ -81,11 +81,11 @@ def _locate(location: tuple[int | str, ...], document: Any) -> tuple[str, list[t
     return ".".join(path), sections
 
 
-def _sections(annotation: Any) -> Iterator[type[Section]]:
+def sections_in(annotation: Any) -> Iterator[type[Section]]:
     if isinstance(annotation, type) and issubclass(annotation, Section):
         yield annotation
     for inner in get_args(annotation):
-        yield from _sections(inner)
+        yield from sections_in(inner)
 
 
 def _words(annotation: Any) -> Iterator[str]:
