@@ -23,6 +23,7 @@ class File:
     name: str
     place: str
     keys: Data  # the data file's, which for any other file only settle what it leaves open
+    only: Sequence[str] | None = None  # the columns to read, of a file that has types
 
     @property
     def is_data(self) -> bool:

@@ -1,38 +1,82 @@
 """Paths that stand for a different file in each wave."""
 
-import glob
-import os
+import errno
 import re
 import unicodedata
 from datetime import date
+from fnmatch import fnmatch
 from pathlib import Path
 
-from surveyfill.errors import ResourceError, suggest
+from surveyfill.errors import ResourceError, Warn, counted, ignore, listed, suggest
+from surveyfill.files.folders import entries, is_folder, require_readable, status
 
 _DATE = re.compile(r"\{date(?::([^{}]+))?\}")
+_WILDCARD = re.compile(r"[*?[]")
+# Excel keeps a file named ~$wave.xlsx beside a workbook that is open.
+_HIDDEN = (".", "~$")
 
 
-def find_file(pattern: str, day: date, place: str) -> Path:
+def find_file(pattern: str, day: date, place: str, warn: Warn = ignore) -> Path:
     """`{date}` or `{date:%Y-%m}` is the day; of the files that a glob matches, the last modified is taken."""
     path = Path(_DATE.sub(lambda found: day.strftime(found[1] or "%Y-%m-%d"), pattern))
     # A spec's accents are composed as it is read, and a name from macOS may have them apart.
-    if not path.exists() and (apart := Path(unicodedata.normalize("NFD", str(path)))).exists():
-        path = apart
-    if not path.exists():
-        # The folders that exist are taken as they are spelled, brackets and all.
-        root = next(folder for folder in path.parents if folder.exists())
-        rest = str(path.relative_to(root))
-        if not re.search(r"[*?[]", rest):
-            beside = sorted(entry.name for entry in path.parent.glob(f"*{glob.escape(path.suffix)}"))
-            hint = suggest(path.name, beside) if beside else "A path in a spec is relative to the spec."
-            raise ResourceError.at(place, f"there is no file {path}", hint)
-        found = [root / name for name in glob.glob(rest, root_dir=root)]  # noqa: PTH207 (it skips hidden files)
-        if not (files := [file for file in found if file.is_file()]):
-            raise ResourceError.at(
-                place, f"no file matches {path}", "Check the pattern, and that the wave has arrived."
-            )
-        path = max(files, key=lambda file: (file.stat().st_mtime_ns, file.name))
-    if not (path.is_file() or path.is_dir()) or not os.access(path, os.R_OK):
-        remedy = "Name a file, or a folder of Parquet files, that you may read."
-        raise ResourceError.at(place, f"{path} is not a file that can be read", remedy)
-    return path
+    spellings = (path, Path(unicodedata.normalize("NFD", str(path))))
+    found = next((each for each in spellings if _is_there(each, place)), None) or _newest(path, place, warn)
+    require_readable(found, place)
+    return found
+
+
+def _is_there(path: Path, place: str) -> bool:
+    try:
+        path.lstat()
+    except OSError as error:
+        # Windows calls a name with a wildcard invalid.
+        if error.errno in (errno.ENOENT, errno.ENOTDIR, errno.EINVAL):
+            return False
+    return status(path, place) is not None
+
+
+def _newest(path: Path, place: str, warn: Warn) -> Path:
+    # The folders that exist are taken as they are spelled, brackets and all.
+    root = next((folder for folder in path.parents if _is_there(folder, place)), None)
+    if root is None:
+        cause = f"{path} is on a drive or share that is not there"
+        raise ResourceError.at(place, cause, "Connect it, or correct the path.")
+    rest = path.relative_to(root)
+    if not _WILDCARD.search(str(rest)):
+        beside = entries(root, place) if root == path.parent and root.is_dir() else []
+        names = [entry.name for entry in beside if entry.name.endswith(path.suffix)]
+        hint = suggest(path.name, names) if names else "A path in a spec is relative to the spec."
+        raise ResourceError.at(place, f"there is no file {path}", hint)
+    matches = [root]
+    for part in rest.parts:
+        matches = [
+            entry for each in matches if is_folder(each, place) for entry in _matching(each, part, place)
+        ]
+    folders = [each for each in matches if is_folder(each, place)]
+    if not (files := set(matches).difference(folders)):
+        remedy = "Check the pattern, and that the wave has arrived."
+        if folders:
+            remedy = "It matches only folders. Name a folder of Parquet files in full, or with `{date}`."
+        raise ResourceError.at(place, f"no file matches {path}", remedy)
+    newest, *others = sorted(files, key=lambda file: (file.stat().st_mtime_ns, file.name, file), reverse=True)
+    if passed := [each.relative_to(root).as_posix() for each in (*others, *folders)]:
+        kinds = [
+            counted(len(each), noun) for each, noun in ((others, "other file"), (folders, "folder")) if each
+        ]
+        warn(
+            f"{place}: {newest.relative_to(root).as_posix()} was read, as the newest file that matches "
+            f"{rest.as_posix()}. That leaves out {' and '.join(kinds)}: {listed(passed, most=3)}."
+        )
+    return newest
+
+
+def _matching(folder: Path, part: str, place: str) -> list[Path]:
+    if not _WILDCARD.search(part) and _is_there(folder / part, place):
+        return [folder / part]
+    return [
+        entry
+        for entry in entries(folder, place)
+        if fnmatch(unicodedata.normalize("NFC", entry.name), unicodedata.normalize("NFC", part))
+        and (part.startswith(_HIDDEN) or not entry.name.startswith(_HIDDEN))
+    ]
