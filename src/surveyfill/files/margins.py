@@ -7,6 +7,9 @@ from surveyfill.files.reading import Source
 from surveyfill.levels import labels
 
 _COLUMNS = ("variable", "level", "total")
+# What the column of figures may be headed. Of several, each variable takes the first that it fills.
+HEADINGS = ("total", "count", "share", "percent")
+_OTHERS = "In place of `total` it may have `count`, `share` or `percent`."
 _STAR = r"(?:^|[^\\])\*"
 
 
@@ -16,16 +19,12 @@ def read_margins(source: Source) -> pl.DataFrame:
     text = {name: raw[name].cast(pl.String).str.strip_chars().fill_null("") for name in raw.columns}
     is_totals = source.place.endswith(".totals")
     found = _crossed(text, source) if is_totals else {name.lower(): column for name, column in text.items()}
-    if absent := [name for name in _COLUMNS if name not in found]:
+    headed = {name: found[name] for name in HEADINGS if name in found}
+    if absent := [name for name in _COLUMNS[:2] if name not in found] + ["total"] * (not headed):
         cause = f"{source.name} lacks the columns {listed(absent)}"
-        raise DataError.at(source.place, cause, "Its header must be `variable,level,total`.")
-    table = pl.DataFrame(
-        {
-            "variable": found["variable"],
-            "level": labels(found["level"]),
-            "total": found["total"].cast(pl.Float64, strict=False),
-        }
-    ).with_row_index("row", offset=2)
+        raise DataError.at(source.place, cause, f"Its header must be `variable,level,total`. {_OTHERS}")
+    table = pl.DataFrame({"variable": found["variable"], "level": labels(found["level"])} | headed)
+    table = _with_one_figure(table, list(headed)).with_row_index("row", offset=2)
     table = table.filter(
         pl.DataFrame(list(text.values())).select(pl.any_horizontal(pl.all() != "")).to_series()
     )
@@ -38,7 +37,22 @@ def read_margins(source: Source) -> pl.DataFrame:
         faults.append(Fault(source.place, f"{source.name} has no margins", "Add a row for each level."))
     if faults:
         raise DataError(*faults)
-    return table.select(_COLUMNS)
+    return table.select(*_COLUMNS, "heading")
+
+
+def _with_one_figure(table: pl.DataFrame, headings: list[str]) -> pl.DataFrame:
+    """Each row's `total`, and the `heading` that it stood under. A percent sign outranks the heading."""
+    fills = {name: (pl.col(name) != "").any().over("variable") for name in headings}
+    table = table.with_columns(
+        total=pl.coalesce(pl.when(fills[name]).then(pl.col(name)) for name in headings),
+        heading=pl.coalesce(pl.when(fills[name]).then(pl.lit(name)) for name in headings),
+    )
+    has_sign = pl.col("total").str.ends_with("%")
+    percentage = pl.col("total").str.strip_suffix("%").str.strip_chars().str.replace(",", ".", literal=True)
+    return table.with_columns(
+        total=pl.when(has_sign).then(percentage).otherwise("total").cast(pl.Float64, strict=False),
+        heading=pl.when(has_sign.any().over("variable")).then(pl.lit("percent")).otherwise("heading"),
+    )
 
 
 def _checks(is_totals: bool) -> dict[str, tuple[pl.Expr, str]]:
@@ -72,11 +86,13 @@ def _checks(is_totals: bool) -> dict[str, tuple[pl.Expr, str]]:
 
 
 def _crossed(text: dict[str, pl.Series], source: Source) -> dict[str, pl.Series]:
-    total = next((name for name in text if name.lower() == "total"), None)
-    names = [name for name in text if name != total]
-    if total is None or not names or {name.lower() for name in names} == set(_COLUMNS[:2]):
+    figures = {name.lower(): name for name in text if name.lower() in HEADINGS}
+    # Beside `total`, a column named count or share is a variable.
+    figures = {"total": figures["total"]} if "total" in figures else figures
+    names = [name for name in text if name not in figures.values()]
+    if not figures or not names or {name.lower() for name in names} == set(_COLUMNS[:2]):
         cause = f"{source.name} has the columns {listed(list(text))}"
-        remedy = "It needs a column for each variable, and `total`: such as `age,sex,total`."
+        remedy = f"It needs a column for each variable, and `total`: such as `age,sex,total`. {_OTHERS}"
         raise DataError.at(source.place, cause, remedy)
     starred = [text[name].str.replace_all("*", r"\*", literal=True) for name in names]
     level = pl.select(pl.concat_str(starred, separator="*")).to_series() if names[1:] else text[names[0]]
@@ -84,5 +100,4 @@ def _crossed(text: dict[str, pl.Series], source: Source) -> dict[str, pl.Series]
     return {
         "variable": pl.Series([variable] * len(level), dtype=pl.String),
         "level": level,
-        "total": text[total],
-    }
+    } | {heading: text[name] for heading, name in figures.items()}

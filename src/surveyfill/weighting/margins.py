@@ -1,6 +1,6 @@
 """Margins, matched to the sample's levels and checked."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,8 +13,7 @@ from surveyfill.levels import label, labels, match_levels
 from surveyfill.replication.design import name_units
 from surveyfill.schemas.weighting import crossed
 from surveyfill.weighting.adjustment import Sample
-
-_ROUNDING = 0.001
+from surveyfill.weighting.scales import Listed
 
 
 @dataclass(frozen=True)
@@ -22,14 +21,14 @@ class Margins:
     """Those that the weights must be brought to. A level with a target of 0 is not among them."""
 
     names: list[str]  # such as "sex = female"
-    targets: Floats
+    targets: Floats  # as they were given
     is_level: Mask  # margins: a count, and not a number's total
     in_first: Mask  # margins: the levels of the first category, which add to the grand total
     live: Mask  # units: those that are to have a weight
     cell: Ints  # units
     controls: sparse.csr_array  # cells × margins; empty for a cell without live units
-    # If the targets are shares and means: the units whose weights add to the population.
-    shares_of: Mask | None
+    shares_of: Mask  # units: those whose weights add to the population, if the targets are shares
+    variables: Sequence[Listed] = ()  # without any, the targets are shares
 
 
 @dataclass(frozen=True)
@@ -67,13 +66,25 @@ def match_margins(table: pl.DataFrame, place: str, sample: Sample, weighted: Mas
         if len(empty := np.setdiff1d(own[targets[own] > 0], margin)):
             cause = f"there is a target, and no respondent, for {listed([names[row] for row in empty])}"
             faults.append(Fault(place, cause, "Join the level to another, in the margins and with `derive`."))
+        elif not targets[own].any():
+            faults.append(Fault(place, f"the margins of {variable} add to 0", "Give counts, or shares."))
     if faults:
         raise DataError(*faults)
 
-    are_shares = bool(counts) and _reconcile(targets, counts, place, sample) == 1
     wanted = np.flatnonzero(~is_level | (targets > 0))
     live = np.all([np.isin(column.margin, wanted) for column in columns], axis=0)
     cell, controls = _controls(columns, live, example, len(targets))
+    headings = table.get_column("heading", default=pl.repeat("total", table.height, eager=True))
+    variables = [
+        Listed(
+            variable,
+            np.flatnonzero(np.isin(wanted, own)),
+            headings[int(own[0])],
+            is_number=column.value is not None,
+            is_indicator=column.value is not None and bool(np.isin(column.value, (0, 1)).all()),
+        )
+        for (variable, own), column in zip(rows.items(), columns, strict=True)
+    ]
     return Margins(
         [names[row] for row in wanted],
         targets[wanted],
@@ -82,7 +93,8 @@ def match_margins(table: pl.DataFrame, place: str, sample: Sample, weighted: Mas
         live[kind],
         cell[kind],
         controls[:, wanted],
-        np.ones(len(kind), bool) if are_shares else None,
+        np.ones(len(kind), bool),
+        variables,
     )
 
 
@@ -135,21 +147,3 @@ def _controls(columns: list[_Column], live: Mask, example: Ints, count: int) -> 
     values = np.column_stack([np.ones(len(kinds)) if c.value is None else c.value[kinds] for c in columns])
     bounds = np.concatenate([[0], np.cumsum(live[kind])]) * len(columns)
     return cell, sparse.csr_array((values.ravel(), margins.ravel(), bounds), shape=(len(kind), count))
-
-
-def _reconcile(targets: Floats, rows: dict[str, Ints], place: str, sample: Sample) -> float:
-    """Scale each category's targets, in place, to the first one's grand total."""
-    sums = {variable: float(targets[own].sum()) for variable, own in rows.items()}
-    first, grand_total = next(iter(sums.items()))
-    if grand_total == 0:
-        raise DataError.at(place, f"the margins of {first} add to 0", "Give population totals, or shares.")
-    if abs(grand_total - 1) <= _ROUNDING:
-        grand_total = 1.0
-    for variable, total in sums.items():
-        both = f"the margins of {variable} add to {total:,.12g}, and those of {first} to {sums[first]:,.12g}"
-        if abs(total - sums[first]) > _ROUNDING * sums[first] * (1 + 1e-9):
-            raise DataError.at(place, both, "They must describe one population, to within 0.1%.")
-        if abs(total - sums[first]) > 1e-12 * grand_total:
-            sample.warn(f"{place}: {both}. They were scaled to the latter.")
-        targets[rows[variable]] *= grand_total / total
-    return grand_total

@@ -13,6 +13,7 @@ from surveyfill.replication.weights import Weights
 from surveyfill.weighting.adjustment import Adjustment, Controlled, Sample, column_name
 from surveyfill.weighting.linearisation import Linearisation, Regression
 from surveyfill.weighting.margins import Margins
+from surveyfill.weighting.scales import Scaled, scaled
 from surveyfill.weighting.solver import TOLERANCE, Block
 
 # A number's total is measured against at least this share of its total without signs, since it may be 0.
@@ -31,13 +32,24 @@ class Targets:
     def units(self) -> Ints:
         return np.flatnonzero(self.margins.live)
 
+    @cached_property
+    def _scaled(self) -> Scaled:
+        margins = self.margins
+        if not margins.variables:
+            return Scaled(margins.targets, margins.is_level)
+        return scaled(margins.targets, margins.variables, self._weight, self.place, self.sample.warn)
+
+    @cached_property
+    def _weight(self) -> float:
+        return float(self.full[self.margins.shares_of].sum())
+
     def block(self, weights: Weights, columns: Ints) -> Block:
         margins, units = self.margins, self.units
         sums = weights.totals(margins.cell[units], margins.controls.shape[0], units)
-        targets = np.repeat(margins.targets[:, None], len(columns), axis=1)
-        if margins.shares_of is not None:
+        targets = np.repeat(self._scaled.targets[:, None], len(columns), axis=1)
+        if (is_relative := self._scaled.is_relative).any():
             others = np.flatnonzero(margins.shares_of & ~margins.live & (self.full > 0))
-            targets *= sums.sum(axis=0) + weights.totals(np.zeros_like(others), 1, others)
+            targets[is_relative] *= sums.sum(axis=0) + weights.totals(np.zeros_like(others), 1, others)
         unsigned = np.asarray(self._unsigned.T @ sums)
         self._require_respondents(unsigned, targets, columns)
         sizes = np.maximum(np.abs(targets), _CANCELLING * unsigned * ~margins.is_level[:, None])
@@ -52,8 +64,8 @@ class Targets:
     @cached_property
     def controlled(self) -> Controlled:
         margins = self.margins
-        scale = 1 if margins.shares_of is None else self.full[margins.shares_of].sum()
-        return Controlled(margins.names, margins.cell, margins.controls, margins.targets * scale)
+        scale = np.where(self._scaled.is_relative, self._weight, 1)
+        return Controlled(margins.names, margins.cell, margins.controls, self._scaled.targets * scale)
 
     def require_met(self, block: Block, gaps: Floats, columns: Ints, remedy: str) -> None:
         relative = np.abs(divide(gaps, block.sizes))
@@ -71,11 +83,12 @@ class Targets:
 
     def adjustment(self, formula: Formula, base: Floats) -> Adjustment:
         population, before = self.controlled.targets[self.margins.in_first].sum(), self.full.sum()
-        are_counts = population and self.margins.shares_of is None
-        if are_counts and not 0.5 < population / before < 2 and np.ptp(base[self.units]) > 0:
+        are_counts = population and not self._scaled.is_relative.any() and not self._scaled.is_doubted
+        # Weights that are all 1 make no claim about the population's size.
+        if are_counts and not 0.5 < population / before < 2 and (base[self.units] != 1).any():
             self.sample.warn(
-                f"{self.place}: the margins add to {population:,.0f} and the weights before this step to "
-                f"{before:,.0f}. Totals are on the scale of the margins."
+                f"{self.place}: the margins add to {population:,.{0 if population > 99 else 2}f} and the "
+                f"weights before this step to {before:,.0f}. Totals are on the scale of the margins."
             )
         keeps = self.margins.live | (self.sample.responded & (self.full == 0))
         return Adjustment(formula, keeps, partial(self._linearised, formula), controlled=self.controlled)
@@ -103,9 +116,10 @@ class Targets:
         def influence_before(influence: Floats) -> Floats:
             slopes = sampled.slopes(influence)
             residuals = influence - after[:, None] * sampled.fitted(slopes)
-            if margins.shares_of is None:
+            if not self._scaled.is_relative.any():
                 return residuals
-            return residuals + np.outer(self.full * margins.shares_of, margins.targets @ slopes)
+            shares = self._scaled.targets * self._scaled.is_relative
+            return residuals + np.outer(self.full * margins.shares_of, shares @ slopes)
 
         # A limit holds a weight against earlier steps and not against the design, so no one influence does.
         passing = None if formula.curve.bounds_weight else influence_before
