@@ -1,12 +1,13 @@
 """The spec's `data`."""
 
 import codecs
+import re
 from collections.abc import Iterator
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from surveyfill.schemas.section import Count, Mention, Name, Section, named
+from surveyfill.schemas.section import Count, Mention, Name, Names, Section, named
 
 
 class Data(Section):
@@ -21,6 +22,7 @@ class Data(Section):
     skip: Annotated[int, Field(ge=0, le=1000, strict=True)] | None = None
     empty_rows: Literal["skip", "keep"] | None = None
     rename: dict[Name, Name] | None = None
+    numbers: Names | None = None
 
     @field_validator("encoding")
     @classmethod
@@ -43,6 +45,12 @@ class Data(Section):
         yield from named("imputation", self.imputation)
 
 
+def format_parts(spelled: str | None) -> tuple[str | None, str | None]:
+    """Of a date's format: Excel's system of serial numbers, and the form of the dates that are written."""
+    found = re.fullmatch(r"(?i)(excel(?:1904)?)(?: or (.+))?", spelled or "")
+    return (found[1].lower(), found[2]) if found else (None, spelled)
+
+
 class ColumnReading(Section):
     """The keys of a column that say how to read it, and what to call it."""
 
@@ -53,9 +61,13 @@ class ColumnReading(Section):
     @field_validator("format")
     @classmethod
     def _is_a_date_format(cls, spelled: str | None) -> str | None:
-        parts = sorted(part[:1].lower().replace("b", "m") for part in (spelled or "").split("%")[1:])
-        if spelled and (parts != ["d", "m", "y"] or "%D" in spelled or "%M" in spelled):
-            raise ValueError("a date's format has one each of %d, %m (or %b) and %Y (or %y), as in %d/%m/%Y")
+        written = format_parts(spelled)[1]
+        parts = sorted(part[:1].lower().replace("b", "m") for part in (written or "").split("%")[1:])
+        if written and (parts != ["d", "m", "y"] or "%D" in written or "%M" in written):
+            raise ValueError(
+                "a date's format has one each of %d, %m (or %b) and %Y (or %y), as in %d/%m/%Y; "
+                "or it is `excel`, for serial numbers"
+            )
         return spelled
 
     @model_validator(mode="after")

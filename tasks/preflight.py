@@ -18,6 +18,7 @@ _Mentions = list[tuple[str, str]]
 
 def check(spec: Spec, columns: Sequence[str], margins: Mapping[str, pl.DataFrame]) -> None:
     mentions = [*spec.mentions(), *margin_mentions(margins)]
+    mentions += [("data.numbers", name) for name in spec.data.numbers or ()]
     if faults := [*_names(spec, set(columns), mentions), *_repeats(spec), *weighting_faults(spec, columns)]:
         raise SpecError(*faults)
     variables = Variables.of(spec)
@@ -39,7 +40,7 @@ def _names(spec: Spec, columns: set[str], mentions: _Mentions) -> Iterator[Fault
         if name not in known:
             yield Fault(place, f"there is no variable `{name}`", suggest(name, sorted(known)))
         elif name not in columns and (
-            place in ("data.id", f"columns.{name}")
+            place in ("data.id", "data.numbers", f"columns.{name}")
             or (place.startswith(("impute", "edits")) and place.endswith((".variables", ".blank")))
         ):
             yield Fault(

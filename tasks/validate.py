@@ -2,10 +2,13 @@
 
 import polars as pl
 
+from surveyfill.editing.code_checks import code_faults
+from surveyfill.errors import Fault, SpecError, Warn
 from surveyfill.files.contents import Contents
 from surveyfill.grouping import Mask
 from surveyfill.levels import label
 from surveyfill.replication.design import read_design
+from surveyfill.schemas.declared import declared_columns
 from surveyfill.schemas.spec import Spec
 from surveyfill.tasks import tables
 from surveyfill.tasks.inputs import Inputs
@@ -34,6 +37,7 @@ def validate(inputs: Inputs) -> Tables:
         result, stacked = apart.first, {"copies": apart.cells}
     else:
         result = validated()
+    _check_codes(found, spec, inputs.warn)
     frame, ids = inputs.variables.resolve(result.sample), unit_ids(result.sample, spec.data.id)
     design = read_design(spec.design, frame, ids, inputs.warn)
     made: Tables = {
@@ -43,6 +47,16 @@ def validate(inputs: Inputs) -> Tables:
         "labels": _labels(found, spec),
     }
     return made | stacked
+
+
+def _check_codes(found: Contents, spec: Spec, warn: Warn) -> None:
+    faults = list[Fault]()
+    for name, column in declared_columns(spec).items():
+        if column.missing:
+            from_text = found.is_text or name in (spec.data.numbers or ())
+            faults += code_faults(found.frame[name], column, from_text, found.labels.get(name, {}), warn)
+    if faults:
+        raise SpecError(*faults)
 
 
 def _labels(found: Contents, spec: Spec) -> list[pl.DataFrame]:

@@ -9,6 +9,8 @@ import polars as pl
 
 # How text files spell a gap.
 GAPS = frozenset({"NA", "na", "N/A", "n/a", "N.A.", "n.a.", "NaN", "nan", "NULL", ".", "#N/A", "#NULL!"})
+# A leading zero, or more digits than an integer holds, marks a code and not a number.
+CODE = r"^[+-]?(0\d|\d{19,}$)"
 _ZERO_DECIMALS = r"^(-?\d+)\.0*$"
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
@@ -43,9 +45,14 @@ def match_levels(found: Iterable[str], wanted: Iterable[str]) -> dict[str, str]:
 def _by_meaning(spellings: set[str]) -> dict[float | str, list[str]]:
     groups: dict[float | str, list[str]] = {}
     for text in spellings:
-        plain = re.sub(r",(\d\d?)$", r".\1", text)
-        groups.setdefault(float(plain) if _NUMBER.fullmatch(plain) else folded(text), []).append(text)
+        number = as_number(text)
+        groups.setdefault(folded(text) if number is None else number, []).append(text)
     return groups
+
+
+def as_number(text: str) -> float | None:
+    plain = re.sub(r",(\d\d?)$", r".\1", text)
+    return float(plain) if _NUMBER.fullmatch(plain) else None
 
 
 def folded(text: str) -> str:

@@ -5,7 +5,7 @@ from functools import cache
 
 import polars as pl
 
-from surveyfill.audit.run import stored_table
+from surveyfill.audit.run import stored_labels, stored_table
 from surveyfill.audit.value_story import ValueStory
 from surveyfill.audit.weight_story import WeightStory
 from surveyfill.errors import SpecError, ignore, suggest
@@ -47,7 +47,7 @@ def explain(store: Store, run: Manifest, unit_id: str, variable: str | None) -> 
 
     inputs = Inputs(spec, table, data, ignore)
     unit = _find(inputs.ids, unit_id)
-    story, weighed = ValueStory(inputs, unit), WeightStory(inputs, unit)
+    story, weighed = ValueStory(inputs, unit, stored_labels(store, run)), WeightStory(inputs, unit)
     known = [*inputs.sample.columns, *spec.derive]
     if variable is not None and variable not in known:
         raise SpecError.at(variable, "the run has no such variable", suggest(variable, known))

@@ -9,7 +9,8 @@ import polars as pl
 from surveyfill.audit.fill_sentences import sentences
 from surveyfill.audit.fill_story import FillStory, shown
 from surveyfill.errors import listed, with_and
-from surveyfill.levels import label
+from surveyfill.labelling import Labels
+from surveyfill.levels import label, match_levels
 from surveyfill.schemas.edits import Outlier
 from surveyfill.schemas.flags import Reason
 from surveyfill.schemas.variables import Cut
@@ -21,6 +22,7 @@ from surveyfill.variables import applies, scope_of
 class ValueStory:
     inputs: Inputs
     unit: int
+    labels: Labels
 
     @cached_property
     def completed(self) -> pl.DataFrame:
@@ -37,7 +39,8 @@ class ValueStory:
         )
         is_deduced = self.inputs.table("deductions").filter(unit=self.unit, variable=name).height > 0
         if reported is not None and not is_deduced:
-            yield f"{name} was reported as {shown(reported)}, and was not changed."
+            meaning = self._meaning(name, reported)
+            yield f"{name} was reported as {shown(reported)}{meaning}, and was not changed."
             for rule in self.inputs.table("outliers").filter(unit=self.unit, variable=name)["rule"]:
                 yield f"The edit “{rule}” marked it as an outlier, so it was given to no other unit."
             if self.unit in self.inputs.table("unsettled")["unit"] and any(
@@ -58,7 +61,8 @@ class ValueStory:
                 self._reason(name, *row) for row in removals.select("reason", "rule").iter_rows()
             )
             found = label(removals["reported"][0])
-            yield f"{name} was {found} in the file, and was set aside because {reasons}."
+            meaning = self._meaning(name, found)
+            yield f"{name} was {found}{meaning} in the file, and was set aside because {reasons}."
         steps = [index for index, step in enumerate(self.inputs.steps.options) if name in step.variables]
         step = next((index for index in steps if self.unit in self.inputs.fills[index].pools.recipient), None)
         if is_deduced:
@@ -84,6 +88,12 @@ class ValueStory:
             yield "No step imputes it, so it stays blank."
         else:
             yield f"It stays blank, because a blank leaves `{spec.columns[name].applies_when}` undecided."
+
+    def _meaning(self, name: str, value: object) -> str:
+        """The value's label, to stand after it."""
+        own, spelled = self.labels.values.get(name, {}), label(value).strip()
+        code = match_levels([spelled], own).get(spelled)
+        return f" ({own[code]})" if code else ""
 
     def _gate_is_repeated(self, name: str) -> bool:
         steps, fills = self.inputs.steps, self.inputs.fills

@@ -4,13 +4,11 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from surveyfill.editing.dates import ISO, read_dates
-from surveyfill.levels import GAPS, folded, label, labels, match_levels, natural_type
+from surveyfill.editing.dates import read_dates
+from surveyfill.editing.missing_codes import is_missing_code
+from surveyfill.levels import CODE, GAPS, folded, label, labels, match_levels, natural_type
 from surveyfill.schemas.expressions import blank_unless
 from surveyfill.schemas.variables import Column
-
-# A leading zero, or more digits than an integer holds, marks a code and not a number.
-_CODE = r"^[+-]?(0\d|\d{19,}$)"
 
 
 @dataclass(frozen=True)
@@ -38,7 +36,7 @@ def decode(raw: pl.Series, column: Column, from_text: bool) -> Decoded:
         gaps = sorted(plain.filter(plain.is_in(list(candidates))).unique()) if candidates else []
         plain = blank_unless(plain, ~plain.is_in(["", *gaps]))
 
-    known = blank_unless(plain, ~_is_missing_code(plain, column)) if column.missing else plain
+    known = blank_unless(plain, ~is_missing_code(plain, column)) if column.missing else plain
     match column.kind:
         case "category":
             values = _category(known, column.levels)
@@ -46,9 +44,8 @@ def decode(raw: pl.Series, column: Column, from_text: bool) -> Decoded:
             values = _integer(known)
         case "number":
             values = _number(known)
-        case "date" if known.dtype == pl.String:
-            values, form = read_dates(known, column.format)
-            guessed = None if form in (ISO, column.format) else form
+        case "date" if known.dtype == pl.String or known.dtype.is_numeric():
+            values, guessed = read_dates(known if known.dtype == pl.String else labels(known), column.format)
         case "date":
             values = _date(known)
         case "text":
@@ -70,26 +67,12 @@ def _normalised(raw: pl.Series) -> pl.Series:
     if raw.dtype.is_integer():
         whole = raw.cast(pl.Int64, strict=False)
         return whole if whole.null_count() == raw.null_count() else raw.cast(pl.String)
-    if raw.dtype == pl.Float32:
+    if raw.dtype in (pl.Float16, pl.Float32):
         # By way of its spelling, so that 0.1 stays 0.1 and passes `max: 0.1`.
         raw = raw.cast(pl.String).cast(pl.Float64)
     if raw.dtype.is_numeric() or raw.dtype == pl.Null:
         return raw.cast(pl.Float64).fill_nan(None)
     return raw.cast(pl.String) if isinstance(raw.dtype, pl.Categorical | pl.Enum) else raw
-
-
-def _is_missing_code(plain: pl.Series, column: Column) -> pl.Series:
-    spelled, codes = labels(plain), [label(code) for code in column.missing]
-    if (
-        words := [code.lower() for code in codes if code.lower() != code.upper()]
-    ) and plain.dtype == pl.String:
-        is_word = spelled.str.to_lowercase().is_in(words) & ~spelled.is_in(column.levels or [])
-        spelled = pl.select(pl.when(is_word).then(pl.lit(codes[0])).otherwise(spelled)).to_series()
-    if column.kind in ("number", "integer"):
-        numbers = _number(pl.Series(codes)).drop_nulls().to_list()
-        return spelled.is_in(codes) | _number(plain).is_in(numbers).fill_null(False)
-    matches = match_levels(spelled.drop_nulls().unique(), [*codes, *map(label, column.levels or ())])
-    return spelled.is_in([found for found, wanted in matches.items() if wanted in codes])
 
 
 def _number(values: pl.Series) -> pl.Series:
@@ -131,7 +114,7 @@ def _category(values: pl.Series, levels: list[str] | None) -> pl.Series:
 
 def _inferred(text: pl.Series) -> pl.Series:
     blanks = text.null_count()
-    if text.cast(pl.Float64, strict=False).null_count() == blanks and not text.str.contains(_CODE).any():
+    if text.cast(pl.Float64, strict=False).null_count() == blanks and not text.str.contains(CODE).any():
         whole = text.cast(pl.Int64, strict=False)
         return whole if whole.null_count() == blanks else _number(text)
     if text.drop_nulls().unique().str.to_lowercase().is_in(["true", "false"]).all():

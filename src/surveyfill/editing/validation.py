@@ -1,26 +1,27 @@
 """From the raw file to a typed sample in id order, or to a list of all that is wrong with it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from datetime import date
 
 import numpy as np
 import polars as pl
 
+from surveyfill.editing.dates import ISO, serial_advice
 from surveyfill.editing.decoding import Decoded, decode
 from surveyfill.editing.removals import Removal
+from surveyfill.editing.slips import in_one_case, warn_of_slips
 from surveyfill.errors import DataError, Fault, Warn, counted, listed
 from surveyfill.grouping import Ints
-from surveyfill.levels import folded, label
+from surveyfill.levels import label
 from surveyfill.replication.design import name_units
+from surveyfill.schemas.data import format_parts
 from surveyfill.schemas.declared import code_columns, declared_columns
 from surveyfill.schemas.flags import Reason
 from surveyfill.schemas.sample import out_of_range
 from surveyfill.schemas.spec import Spec
 from surveyfill.schemas.variables import Column
 from surveyfill.variables import Variables, applies, unit_ids
-
-_MOST_LEVELS = 100
 
 
 @dataclass(frozen=True)
@@ -38,12 +39,17 @@ def validate(
     if spec.data.id:
         ids = decode(raw[spec.data.id], columns[spec.data.id], from_text).values
         raw, coded = _in_id_order(raw, ids), _in_id_order(coded, ids) if codes else coded
-    decoded = _decoded(raw, columns, from_text, warn)
+    decoded = _decoded(raw, columns, from_text, spec.data.numbers or (), warn)
     # An id or a column of text is taken letter for letter, and declared levels have settled the rest.
     exact = {*code_columns(spec), *(name for name, c in columns.items() if c.kind == "text" or c.levels)}
     sample = pl.DataFrame(
-        [d.values if name in exact else _in_one_case(d.values, warn) for name, d in decoded.items()]
+        [d.values if name in exact else in_one_case(d.values, warn) for name, d in decoded.items()]
     )
+    for values in sample:
+        if values.name not in exact or (
+            values.name in spec.design.strata and values.name not in spec.columns
+        ):
+            warn_of_slips(values, warn)
     if doubtful := [
         f"{name} ({', '.join(d.doubtful_gaps)})" for name, d in decoded.items() if d.doubtful_gaps
     ]:
@@ -75,49 +81,34 @@ def validate(
         if len(units) and columns[name].invalid == "stop" and columns[name].kind:
             faults.append(_invalid(raw[name], units, columns[name], ids))
         elif len(units):
-            warn(
-                f"{name} must be {_expected(columns[name])}, "
-                f"so it was blanked for {counted(len(units), 'unit')}."
-            )
+            blanked = f"so it was blanked for {counted(len(units), 'unit')}"
+            advice = _advice(raw[name].gather(units), columns[name])
+            warn(f"{name} must be {_expected(columns[name])}, {blanked}. {advice or ''}".strip())
     if faults:
         raise DataError(*faults)
     return Validated(sample, removals)
 
 
 def _decoded(
-    raw: pl.DataFrame, columns: Mapping[str, Column], from_text: bool, warn: Warn
+    raw: pl.DataFrame, columns: Mapping[str, Column], from_text: bool, numbers: Collection[str], warn: Warn
 ) -> dict[str, Decoded]:
     decoded, faults = {}, list[Fault]()
     for name, column in columns.items():
         try:
-            decoded[name] = decode(raw[name], column, from_text)
+            decoded[name] = decode(raw[name], column, from_text or name in numbers)
         except DataError as error:
             faults += error.faults
+    for name in (name for name in numbers if name in decoded and not decoded[name].values.dtype.is_numeric()):
+        remedy = (
+            f"Declare `{name}: {{type: number}}` to see which values are not, or take it out of the list."
+        )
+        faults.append(Fault("data.numbers", f"{name} does not hold only numbers", remedy))
     if faults:
         raise DataError(*faults)
     for name, each in decoded.items():
         if each.guessed_format:
             warn(f"The dates in {name} were read as {each.guessed_format} (`columns.{name}.format`).")
     return decoded
-
-
-def _in_one_case(values: pl.Series, warn: Warn) -> pl.Series:
-    """Male, male and MALE become the commonest. Single letters and long lists are codes, and stay."""
-    if values.dtype != pl.String or values.head(1000).drop_nulls().n_unique() > _MOST_LEVELS:
-        return values
-    counts = values.drop_nulls().alias("value").value_counts().sort("count", "value", descending=True)
-    usual: dict[str, str] = {}
-    words = (
-        counts["value"].filter(counts["value"].str.contains(r"\pL\pL")) if len(counts) <= _MOST_LEVELS else ()
-    )
-    joined = {word: first for word in words if (first := usual.setdefault(folded(word), word)) != word}
-    if joined:
-        warn(
-            f"In {values.name}, {counted(len(joined), 'spelling was', 'spellings were')} joined to a "
-            "commoner one that differs only in letter case or spacing. Choose the spelling with `levels`, "
-            "or keep them apart with `type: text`."
-        )
-    return values.replace(joined) if joined else values
 
 
 def _in_id_order(raw: pl.DataFrame, ids: pl.Series) -> pl.DataFrame:
@@ -140,7 +131,7 @@ def _id_faults(ids: pl.Series) -> Iterator[Fault]:
 def _expected(column: Column) -> str:
     if column.levels:
         return f"one of {listed(column.levels, most=10)}"
-    day = date(2026, 1, 31).strftime(column.format or "%Y-%m-%d")
+    day = date(2026, 1, 31).strftime(format_parts(column.format)[1] or ISO)
     kind = {"integer": "a whole number", "date": f"a date such as {day}"}.get(
         column.kind or "", "a finite number"
     )
@@ -150,11 +141,17 @@ def _expected(column: Column) -> str:
     return f"{kind} of {' and '.join(bounds)}" if bounds else kind
 
 
+def _advice(invalid: pl.Series, column: Column) -> str | None:
+    can_be_serial = invalid.dtype.is_numeric() or invalid.dtype in (pl.String, pl.Categorical)
+    return serial_advice(invalid, column.format) if column.kind == "date" and can_be_serial else None
+
+
 def _invalid(raw: pl.Series, units: Ints, column: Column, ids: pl.Series) -> Fault:
     found = [f"`{str(value)[:40]}`" for value in raw.gather(units).unique(maintain_order=True).head(3)]
     return Fault(
         f"columns.{raw.name}",
         f"{raw.name} must be {_expected(column)}, and is not for {name_units(ids, units)}, with values "
         f"such as {', '.join(found)}",
-        "Correct the file, list the codes under `missing`, or set `invalid: blank` to have them imputed.",
+        _advice(raw.gather(units), column)
+        or "Correct the file, list the codes under `missing`, or set `invalid: blank` to have them imputed.",
     )

@@ -81,6 +81,13 @@ def plain_numbers(
     return text.with_columns(rewritten), [] if file.stated.decimal else guesses
 
 
+def as_plain(text: pl.Series, column: Column) -> pl.Series | None:
+    """A column of numbers in plain form, with no fuss over a doubtful mark. None if it holds words."""
+    if _numerals(text.head(50), column) is None or (numerals := _numerals(text, column)) is None:
+        return None
+    return text.replace(numerals.typed, numerals.plain(min(numerals.evidence, default=".")))
+
+
 def _others(values: pl.Series, column: Column) -> pl.Series:
     return values.filter(~values.str.strip_chars().is_in(["", *GAPS, *column.missing]))
 

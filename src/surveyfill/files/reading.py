@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -12,10 +12,11 @@ import polars as pl
 from surveyfill import limits
 from surveyfill.errors import SpecError, listed
 from surveyfill.files import delimited, layout, parquet, statistical, workbook
+from surveyfill.files.codes import with_spec_codes
 from surveyfill.files.contents import Cells, Contents, File, Guess, opener
 from surveyfill.files.numerals import plain_numbers
 from surveyfill.files.packing import unpacked
-from surveyfill.levels import label, respellings
+from surveyfill.levels import respellings
 from surveyfill.schemas.data import Data
 from surveyfill.schemas.variables import Column
 
@@ -27,17 +28,20 @@ class _Format:
     keys: tuple[str, ...]  # of `data`, that apply to it
     header: Callable[[File], list[str]]
     read: Callable[[File], Contents | Cells]
+    text_columns: Callable[[File], dict[str, pl.DataType]] | None = None  # of a format that has types
 
 
 def _statistical(name: str, kind: str, *marks: bytes) -> _Format:
-    readers = partial(statistical.header, kind), partial(statistical.contents, kind)
-    return _Format(name, marks, ("encoding",), *readers)
+    header, read = partial(statistical.header, kind), partial(statistical.contents, kind)
+    return _Format(
+        name, marks, ("encoding", "decimal"), header, read, partial(statistical.text_columns, kind)
+    )
 
 
 _TYPED_BY_HAND = ("decimal", "header", "skip")
 _OLD_STATA = (bytes([release, order, 1]) for release in range(104, 116) for order in (1, 2))
 _FORMATS = (
-    _Format("Parquet", (b"PAR1",), (), parquet.header, parquet.contents),
+    _Format("Parquet", (b"PAR1",), ("decimal",), parquet.header, parquet.contents, parquet.text_columns),
     _statistical("an SPSS file", "sav", b"$FL2", b"$FL3"),
     _statistical("a Stata file", "dta", b"<stata_dta>", *_OLD_STATA),
     _statistical("a SAS file", "sas7bdat", bytes(12) + b"\xc2\xea\x81\x60"),
@@ -66,10 +70,8 @@ class Source:
     declared: Mapping[str, Column] = field(default_factory=dict, hash=False)
     # A column that has one of these names in another letter case is given that name.
     spellings: tuple[str, ...] = ()
-
-    @property
-    def is_text(self) -> bool:
-        return "decimal" in self._opened()[1].keys
+    # The data file, whose labels hold for a column that has none here.
+    data: "Source | None" = None
 
     def columns(self) -> list[str]:
         return list(self._columns)
@@ -78,13 +80,27 @@ class Source:
         """Every column of a text file or a workbook is text, with its numbers in plain form."""
         return self.contents().frame
 
-    def contents(self) -> Contents:
+    def text_columns(self) -> dict[str, pl.DataType]:
+        """Those that a file with types stores as text. A text file or a workbook gives none."""
+        if (find := self._header[0].text_columns) is None:
+            return {}
+        names = dict(zip(self._header[1], self._columns, strict=True))
+        return {names[name]: dtype for name, dtype in find(self._opened()[0]).items()}
+
+    def contents(self, only: Collection[str] | None = None) -> Contents:
+        """`only` spares a file with types the reading of its other columns."""
         file, kind = self._opened()
+        if kind.text_columns:
+            names = dict(zip(self._header[1], self._columns, strict=True))
+            file = replace(file, only=[old for old, new in names.items() if new in (only or ())] or None)
         found = kind.read(file)
         if isinstance(found, Cells):
             found = self._table(found, file)
         else:
-            found = self._with_declared_levels(found.renamed(self._names(found.frame.columns, file)))
+            found = self._with_plain_numbers(
+                found.renamed([names[name] for name in found.frame.columns]), file
+            )
+        found = with_spec_codes(found, self.declared, self._labels_of_data)
         if found.frame.is_empty():
             raise file.error("has no rows of data", "Check that it is the right file.")
         if renamed := [f"{old} as {new}" for old, new in (file.stated.rename or {}).items()]:
@@ -93,16 +109,27 @@ class Source:
 
     def sibling(self, path: Path, name: str, place: str) -> "Source":
         """Another file of the survey, with the same variables."""
-        return Source(path, name, place, keys=self.keys, declared=self.declared, spellings=self._columns)
+        return Source(
+            path, name, place, keys=self.keys, declared=self.declared, spellings=self._columns, data=self
+        )
+
+    def _labels_of_data(self, name: str) -> Mapping[str | None, str]:
+        if self.data is None or self.data._header[0].text_columns is None:
+            return {}
+        return self.data.contents(only=[name]).labels.get(name, {})
+
+    @cached_property
+    def _header(self) -> tuple[_Format, list[str]]:
+        file, kind = self._opened()
+        return kind, kind.header(file)
 
     @cached_property
     def _columns(self) -> tuple[str, ...]:
-        file, kind = self._opened()
-        header = kind.header(file)
-        names = self._names(header, file)
+        kind, header = self._header
+        names = self._names(header, File(opener(self.path), self.name, self.place, self.keys))
         # A column without a name is dropped if all its rows are empty. A text file's first stays, since R
         # and pandas leave that name out, and to find out would cost a large file a second reading.
-        if "decimal" in kind.keys and not all(map(str.strip, header["separator" in kind.keys :])):
+        if "header" in kind.keys and not all(map(str.strip, header["separator" in kind.keys :])):
             return tuple(self.read().columns)
         return tuple(names)
 
@@ -162,17 +189,22 @@ class Source:
         ]
         return Contents(frame.drop(unused), True, guesses=[*cells.guesses, *rewritten, *skipped, *totals])
 
-    def _with_declared_levels(self, found: Contents) -> Contents:
-        """A code that the file declares missing is a value if the spec lists it among the levels."""
-        frame, codes = found.frame, dict(found.codes)
-        for name in codes.keys() & self.declared.keys():
-            wanted = codes[name].is_in([label(level) for level in self.declared[name].levels or ()])
-            if wanted.any():
-                frame = frame.with_columns(
-                    pl.when(wanted).then(codes[name]).otherwise(frame[name].cast(pl.String))
-                )
-                codes[name] = pl.select(pl.when(~wanted).then(codes[name])).to_series()
-        return replace(found, frame=frame, codes=codes)
+    def _with_plain_numbers(self, found: Contents, file: File) -> Contents:
+        """Numbers that a file with types stores as text are read as between commas."""
+        declared = {name for name, column in self.declared.items() if column.kind in ("number", "integer")}
+        text = pl.DataFrame(
+            [
+                column.cast(pl.String)
+                for column in found.frame
+                if column.dtype in (pl.String, pl.Categorical, pl.Enum)
+                and (column.name in declared or column.name in (self.keys.numbers or ()))
+            ]
+        )
+        if file.stated.decimal and not text.width and not file.only:
+            cause = f"no numbers are read from text in {self.name}, so it has no decimal mark"
+            raise SpecError.at("data.decimal", cause, "Remove the key.")
+        text, guesses = plain_numbers(text, file, ",", self.declared)
+        return replace(found, frame=found.frame.with_columns(text), guesses=[*found.guesses, *guesses])
 
 
 def _merged(text: pl.DataFrame, numbers: pl.DataFrame | None) -> pl.DataFrame:

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
+from datetime import date, time
 from typing import Any
 
 import polars as pl
@@ -19,18 +20,24 @@ def header(kind: str, file: File) -> list[str]:
     return list(_read(kind, file, metadataonly=True)[0])
 
 
+def text_columns(kind: str, file: File) -> dict[str, pl.DataType]:
+    stored = _read(kind, file, metadataonly=True)[1]["readstat_variable_types"]
+    return {name: pl.String() for name in stored if stored[name] == "string"}
+
+
 def contents(kind: str, file: File) -> Contents:
-    columns, found, guesses = _read(kind, file)
+    columns, found, guesses = _read(kind, file, usecols=file.only)
+    counts, bare = _as_counted(kind, file, columns, found)
     frame, codes, named = {}, {}, {}
     for name, cells in columns.items():
         try:
-            values, coded = _column(name, cells, found)
+            values, coded = _column(name, cells, found, counts.get(name), bare)
         except (TypeError, ValueError, OverflowError):
             raise file.damaged() from None
         frame[name] = values
         if coded.count():
             codes[name] = coded
-        if own := _labels(name, found):
+        if own := _labels(name, found, dict(zip(counts.get(name, ()), cells, strict=False))):
             named[name] = own
     if len({len(values) for values in frame.values()}) > 1:
         raise file.damaged()
@@ -59,15 +66,40 @@ def _read(kind: str, file: File, **options: Any) -> tuple[dict[str, list[Any]], 
     raise file.error("is damaged, or its text is in another encoding", remedy)
 
 
-def _column(name: str, cells: list[Any], found: Mapping[str, Any]) -> tuple[pl.Series, pl.Series]:
-    """Its values, and the missing codes that stood in place of some."""
+def _as_counted(
+    kind: str, file: File, columns: Mapping[str, list[Any]], found: Mapping[str, Any]
+) -> tuple[Mapping[str, list[Any]], Mapping[str, Any]]:
+    """The dates and times that have codes or labels, as the numbers that the file holds, and its metadata.
+
+    As a time of day, the code −1 could not be told from 23:59:59.
+    """
+    names = [
+        name
+        for name, cells in columns.items()
+        if (found["missing_ranges"].get(name) or found["variable_value_labels"].get(name))
+        and isinstance(
+            next((c for c in cells if c is not None and not isinstance(c, str)), None), date | time
+        )
+    ]
+    return _read(kind, file, usecols=names, disable_datetime_conversion=True)[:2] if names else ({}, found)
+
+
+def _column(
+    name: str, cells: list[Any], found: Mapping[str, Any], counts: list[Any] | None, bare: Mapping[str, Any]
+) -> tuple[pl.Series, pl.Series]:
+    """Its values, and the missing codes that stood in place of some. The last two are `_as_counted`'s."""
     stored = found["readstat_variable_types"].get(name)
     if found["missing_user_values"].get(name):
         # Stata's .a and SAS's .A come as letters among the numbers.
         codes = pl.Series(name, [f".{cell}" if isinstance(cell, str) else None for cell in cells], pl.String)
         return _typed(name, [None if isinstance(cell, str) else cell for cell in cells], stored), codes
     values = _typed(name, cells, stored)
-    declared = _declared_missing(values, found["missing_ranges"].get(name, []))
+    if counts is None:
+        declared = _declared_missing(values, found["missing_ranges"].get(name, []))
+    else:
+        declared = _declared_missing(
+            pl.Series(counts, dtype=pl.Float64), bare["missing_ranges"].get(name, [])
+        )
     if not declared.any():
         return values, pl.Series(name, [], pl.String)
     blank = values.clear(len(values))
@@ -100,11 +132,17 @@ def _declared_missing(values: pl.Series, ranges: Sequence[Mapping[str, Any]]) ->
     return inside.fill_null(False)
 
 
-def _labels(name: str, found: Mapping[str, Any]) -> dict[str | None, str]:
+def _labels(name: str, found: Mapping[str, Any], moments: Mapping[Any, Any]) -> dict[str | None, str]:
+    """`moments` has the date or time that each number of the column stands for."""
     is_text = found["readstat_variable_types"].get(name) == "string"
     named: dict[str | None, str | None] = {None: found["column_names_to_labels"].get(name)}
     for value, text in found["variable_value_labels"].get(name, {}).items():
-        named[f".{value}" if isinstance(value, str) and not is_text else label(value).strip()] = text
+        if isinstance(value, str) and not is_text:
+            named[f".{value}"] = text
+        elif isinstance(moments.get(value), date | time):
+            named[labels(pl.Series([moments[value]]))[0]] = text
+        else:
+            named[label(value).strip()] = text
     return {
         key: unicodedata.normalize("NFC", text.strip())
         for key, text in named.items()

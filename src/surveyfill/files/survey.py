@@ -7,7 +7,7 @@ from pathlib import Path
 
 import polars as pl
 
-from surveyfill.files.margins import read_margins
+from surveyfill.files.margins import HEADINGS, read_margins
 from surveyfill.files.reading import Source
 from surveyfill.levels import respellings
 from surveyfill.schemas.declared import declared_columns
@@ -26,6 +26,7 @@ def data_source(spec: Spec, path: Path, name: str) -> Source:
 def with_the_files_spelling(spec: Spec, columns: Sequence[str]) -> Spec:
     """A column that the spec names in another letter case joins `data.rename`, so that the run records it."""
     mentioned = [name for _, name in spec.mentions()]
+    mentioned += spec.data.numbers or ()
     mentioned += [source for name in spec.derive for source in spec.derived_from(name)]
     stated = spec.data.rename or {}
     found = respellings(columns, [name for name in mentioned if name not in spec.derive])
@@ -34,14 +35,14 @@ def with_the_files_spelling(spec: Spec, columns: Sequence[str]) -> Spec:
 
 
 def margins_source(data: Source, path: Path, name: str, place: str) -> Source:
-    keys = data.keys.model_copy(update={"rename": None})
+    keys = data.keys.model_copy(update={"rename": None, "numbers": list(HEADINGS)})
     return Source(
         path,
         name,
         place,
         keys=keys,
         declared={"level": Column(type="text")},
-        spellings=("variable", "level", "total"),
+        spellings=("variable", "level", *HEADINGS),
     )
 
 

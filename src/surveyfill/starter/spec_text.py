@@ -10,6 +10,7 @@ import polars as pl
 from surveyfill.editing.decoding import decode
 from surveyfill.errors import counted, listed
 from surveyfill.files.contents import Contents
+from surveyfill.files.numerals import as_plain
 from surveyfill.labelling import Labels
 from surveyfill.levels import label
 from surveyfill.schemas.variables import Column
@@ -26,14 +27,14 @@ def starter_spec(name: str, data: Mapping[str, Any], found: Contents) -> tuple[s
         {key: own[None] for key, own in found.labels.items() if None in own},
         {key: {v: text for v, text in own.items() if v is not None} for key, own in found.labels.items()},
     )
-    sample = pl.DataFrame([decode(column, Column(), found.is_text).values for column in found.frame])
+    sample = pl.DataFrame([_typed(column, Column(), found.is_text) for column in found.frame])
     roles = guess_roles(sample, labels.variables)
     guessed = {
         c.name: guess_codes(c, labels.values.get(c.name, {})) for c in sample if c.name not in roles.columns
     }
     codes = {key: own for key, own in guessed.items() if own}
     sample = sample.with_columns(
-        decode(found.frame[key], Column(missing=own), found.is_text).values for key, own in codes.items()
+        _typed(found.frame[key], Column(missing=own), found.is_text) for key, own in codes.items()
     )
     items = guess_items(sample, roles.columns, [key for key, own in labels.values.items() if own])
     classes = _class_names(items, sample.columns)
@@ -53,6 +54,13 @@ def starter_spec(name: str, data: Mapping[str, Any], found: Contents) -> tuple[s
     ]
     blocks = ("\n".join(section) for section in sections)
     return "\n\n".join(filter(None, blocks)) + "\n", list(_cautions(roles))
+
+
+def _typed(raw: pl.Series, column: Column, from_text: bool) -> pl.Series:
+    """Numbers that are stored as text count as numbers, as they do once the spec uses them so."""
+    if raw.dtype == pl.String and not from_text and (plain := as_plain(raw, column)) is not None:
+        return decode(plain, column, True).values
+    return decode(raw, column, from_text).values
 
 
 def _yaml(value: Any) -> str:

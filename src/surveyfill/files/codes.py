@@ -1,0 +1,54 @@
+"""Where the spec's `missing` and `levels` meet a file's own labels and missing codes."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+import polars as pl
+
+from surveyfill.editing.decoding import decode
+from surveyfill.editing.missing_codes import labelled_values
+from surveyfill.errors import SpecError
+from surveyfill.files.contents import Contents
+from surveyfill.levels import as_number, label, labels, match_levels
+from surveyfill.schemas.expressions import blank_unless
+from surveyfill.schemas.variables import Column
+
+
+def with_spec_codes(
+    found: Contents, declared: Mapping[str, Column], other_labels: Callable[[str], Mapping[str | None, str]]
+) -> Contents:
+    """A code that the file declares missing is a value if the spec lists it among the levels, and a value
+    whose label the spec lists as missing is a code. `other_labels` serve a column that has none."""
+    frame, codes = found.frame, dict(found.codes)
+    for name in (name for name in declared if name in frame):
+        values, column = frame[name], declared[name]
+        if (
+            name in codes
+            and (wanted := codes[name].is_in([label(each) for each in column.levels or ()])).any()
+        ):
+            values = codes[name].zip_with(wanted.fill_null(False), values.cast(pl.String))
+            codes[name] = blank_unless(codes[name], ~wanted)
+        if any(as_number(code) is None for code in column.missing):
+            own = found.labels.get(name, {})
+            own = own if own.keys() - {None} else other_labels(name)
+            if (is_code := _has_a_listed_label(values, column, own)).any():
+                coded = labels(blank_unless(values, is_code))
+                codes[name] = coded.fill_null(codes[name]) if name in codes else coded
+                values = blank_unless(values, ~is_code)
+        frame = frame.with_columns(values)
+    return replace(found, frame=frame, codes=codes)
+
+
+def _has_a_listed_label(values: pl.Series, column: Column, own: Mapping[str | None, str]) -> pl.Series:
+    meant, is_code = labelled_values(column, own), pl.repeat(False, len(values), eager=True)
+    for word, codes in meant.items():
+        if both := match_levels(codes, map(label, column.levels or ())):
+            cause = f"`{word}` is the label of {min(both)}, which is among the `levels`"
+            raise SpecError.at(f"columns.{values.name}.missing", cause, "Take it out of one of the two.")
+    if not meant:
+        return is_code
+    kind = "text" if column.kind == "date" else column.type
+    listing = column.model_copy(
+        update={"missing": [code for own in meant.values() for code in own], "type": kind}
+    )
+    return is_code.scatter(decode(values, listing, False).missing_codes, True)

@@ -1,0 +1,80 @@
+"""What the spec does with each variable, as far as that tells its type."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import polars as pl
+
+from surveyfill.schemas.edits import Edit
+from surveyfill.schemas.estimates import Function, Proportion, Test
+from surveyfill.schemas.imputation import Chained, ImputeStep
+from surveyfill.schemas.replicates import Supplied
+from surveyfill.schemas.spec import Spec
+from surveyfill.schemas.variables import Cut
+from surveyfill.schemas.weighting import crossed
+from surveyfill.tasks.weighting_inputs import margin_mentions
+
+# Keys, in any section, that take only numbers; and those that treat a number otherwise than a category.
+_OF_NUMBERS = ("weight", "fpc", "calls", "outlier", "auxiliary")
+_OF_PREDICTORS = ("predictors", "on")
+
+
+@dataclass(frozen=True)
+class Uses:
+    all: set[str]
+    numbers: set[str]  # that only a number will do for
+    predictors: set[str]
+    either: set[str]  # the predictors, and others that may be numbers or categories
+    expressions: list[str]
+
+    @classmethod
+    def of(cls, spec: Spec, columns: Sequence[str], margins: Mapping[str, pl.DataFrame]) -> Self:
+        # Under these, the last part of a place is a name that the user chose.
+        named = ("columns.", "sensitivity.")
+        keyed = [(p.rpartition(".")[2], name) for p, name in spec.mentions() if not p.startswith(named)]
+        predictors = {name for key, name in keyed if key in _OF_PREDICTORS}
+        imputed = {name for step in spec.impute for name in step.variables}
+        return cls(
+            {name for _, name in (*spec.mentions(), *margin_mentions(margins))} | spec.derive.keys(),
+            {name for key, name in keyed if key in _OF_NUMBERS} | set(_numbers(spec, columns, margins)),
+            predictors,
+            predictors | imputed | {name for key, name in keyed if key == "order_by"},
+            [sql for sql in _expressions(spec) if sql],
+        )
+
+
+def _numbers(spec: Spec, columns: Sequence[str], margins: Mapping[str, pl.DataFrame]) -> Iterator[str]:
+    if isinstance(spec.replicates, Supplied):
+        yield from spec.replicates.among(columns)
+    yield from (rule.cut for rule in spec.derive.values() if isinstance(rule, Cut))
+    for estimate in spec.estimates:
+        if not isinstance(estimate, Proportion | Test | Function):
+            yield from (name for key, name in estimate.measures() if key != "predictors")
+    for step in spec.steps.values():
+        yield from (name for name in step.variables if _computes(step, name))
+    for assumptions in spec.sensitivity.values():
+        yield from (name for name, assumption in assumptions.items() if not assumption.odds)
+    for table in margins.values():
+        yield from (crossed(variable)[0] for variable in table.filter(level="")["variable"])
+
+
+def _computes(step: ImputeStep, name: str) -> bool:
+    """Whether the step does arithmetic on a variable, where others copy it or draw its levels."""
+    if isinstance(step, Chained):
+        return step.models.get(name) in ("pmm", "normal")
+    if step.method == "carry_forward":
+        return bool(getattr(step, "trend", False))
+    is_binary = "logistic" in (step.method, getattr(step, "family", None))
+    return not step.copies and not is_binary
+
+
+def _expressions(spec: Spec) -> Iterator[str | None]:
+    yield spec.design.respondent
+    yield from (rule for rule in spec.derive.values() if isinstance(rule, str))
+    yield from (column.applies_when for column in spec.columns.values())
+    for edit in spec.edits:
+        yield from (edit.condition, edit.rule if isinstance(edit, Edit) else None)
+    for estimate in spec.estimates:
+        yield estimate.where
+        yield from estimate.totals.values() if isinstance(estimate, Function) else ()
