@@ -18,29 +18,33 @@ from surveyfill.tasks.weighting_inputs import margin_mentions
 # Keys, in any section, that take only numbers; and those that treat a number otherwise than a category.
 _OF_NUMBERS = ("weight", "fpc", "calls", "outlier", "auxiliary")
 _OF_PREDICTORS = ("predictors", "on")
+_MODELLING = ("pmm", "chained")
 
 
 @dataclass(frozen=True)
 class Uses:
     all: set[str]
     numbers: set[str]  # that only a number will do for
-    predictors: set[str]
-    either: set[str]  # the predictors, and others that may be numbers or categories
-    expressions: list[str]
+    predictors: set[str]  # and others that a model treats otherwise as numbers than as categories
+    sorting: set[str]
+    expressions: dict[str, bool]  # and whether each must give a number
 
     @classmethod
     def of(cls, spec: Spec, columns: Sequence[str], margins: Mapping[str, pl.DataFrame]) -> Self:
         # Under these, the last part of a place is a name that the user chose.
         named = ("columns.", "sensitivity.")
         keyed = [(p.rpartition(".")[2], name) for p, name in spec.mentions() if not p.startswith(named)]
-        predictors = {name for key, name in keyed if key in _OF_PREDICTORS}
-        imputed = {name for step in spec.impute for name in step.variables}
+        numbers = {name for key, name in keyed if key in _OF_NUMBERS} | set(_numbers(spec, columns, margins))
+        modelled = [step for step in spec.steps.values() if step.method in _MODELLING]
+        expressions: dict[str, bool] = {}
+        for sql, is_number in _expressions(spec, numbers):
+            expressions[sql] = is_number or expressions.get(sql, False)
         return cls(
             {name for _, name in (*spec.mentions(), *margin_mentions(margins))} | spec.derive.keys(),
-            {name for key, name in keyed if key in _OF_NUMBERS} | set(_numbers(spec, columns, margins)),
-            predictors,
-            predictors | imputed | {name for key, name in keyed if key == "order_by"},
-            [sql for sql in _expressions(spec) if sql],
+            numbers,
+            {name for key, name in keyed if key in _OF_PREDICTORS}.union(*(s.variables for s in modelled)),
+            {name for key, name in keyed if key == "order_by"},
+            expressions,
         )
 
 
@@ -69,12 +73,15 @@ def _computes(step: ImputeStep, name: str) -> bool:
     return not step.copies and not is_binary
 
 
-def _expressions(spec: Spec) -> Iterator[str | None]:
-    yield spec.design.respondent
-    yield from (rule for rule in spec.derive.values() if isinstance(rule, str))
-    yield from (column.applies_when for column in spec.columns.values())
-    for edit in spec.edits:
-        yield from (edit.condition, edit.rule if isinstance(edit, Edit) else None)
-    for estimate in spec.estimates:
-        yield estimate.where
-        yield from estimate.totals.values() if isinstance(estimate, Function) else ()
+def _expressions(spec: Spec, numbers: set[str]) -> Iterator[tuple[str, bool]]:
+    conditions = [
+        spec.design.respondent,
+        *(column.applies_when for column in spec.columns.values()),
+        *(edit.condition for edit in spec.edits),
+        *(edit.rule for edit in spec.edits if isinstance(edit, Edit)),
+        *(estimate.where for estimate in spec.estimates),
+    ]
+    yield from ((sql, False) for sql in conditions if sql)
+    yield from ((rule, name in numbers) for name, rule in spec.derive.items() if isinstance(rule, str))
+    for estimate in (each for each in spec.estimates if isinstance(each, Function)):
+        yield from ((sql, True) for sql in estimate.totals.values())

@@ -4,6 +4,7 @@ import datetime as dt
 import subprocess
 import sys
 from decimal import Decimal
+from uuid import UUID
 
 import numpy as np
 import pandas as pd
@@ -95,9 +96,34 @@ def test_a_predictor_of_a_few_whole_numbers_stays_a_category(project):
     spec = PARQUET | {"estimates": [{"statistic": "regression", "variable": "y", "predictors": "x"}]}
     result = project.run(None, spec)
     assert result.estimates["estimate"].to_list() == pytest.approx([2, 2, 8])
-    assert "x holds a few whole numbers as text, and was taken as a category" in result.warnings
+    assert "x holds whole numbers as text, and was taken as a category" in result.warnings
     result = project.run(None, spec | {"columns": {"x": {"type": "number"}}})
     assert result.estimates["estimate"][1] == pytest.approx(4) and "as text" not in result.warnings
+
+
+def test_a_predictor_of_amounts_is_a_number(project):
+    spec = PARQUET | {"estimates": [{"statistic": "regression", "variable": "y", "predictors": "x"}]}
+    for x, is_doubtful in (([0.5, 1.5, 4] * 2, False), ([1, 2, 5, 9], False), ([*range(30)] * 2, True)):
+        project.write("file.parquet", {"x": list(map(str, x)), "y": [1 + 2.0 * each for each in x]})
+        result = project.run(None, spec)
+        assert result.estimates["estimate"].to_list() == pytest.approx([1, 2])
+        assert ("taken as a number" in result.warnings) == is_doubtful
+
+
+def test_a_derived_variable_passes_its_use_on(project):
+    project.write("file.parquet", {"a": list("1122"), "b": list("1122"), "y": [1, 2, 3, 4]})
+    spec = {
+        "derive": {"w": "a", "g": "COALESCE(b, b)"},
+        "design": {"weight": "w"},
+        "estimates": [mean("y", by="g")],
+    }
+    assert project.run(None, PARQUET | spec).microdata.select("a", "b").dtypes == [pl.Int64, pl.String]
+
+
+def test_units_are_ordered_by_number(project):
+    project.write("file.parquet", {"k": ["9", "10", "11", "100"], "y": [1, 2, None, 4]})
+    spec = PARQUET | {"impute": [step("y", "sequential", order_by="k")]}
+    assert project.run(None, spec).microdata["y"][2] == 2
 
 
 def test_decimal_commas_codes_and_words(project):
@@ -224,6 +250,8 @@ DAY = dt.date(2020, 1, 2)
         (pd.Series([DAY, "unknown"]), ["2020-01-02", "unknown"]),
         (pd.Series([pd.Interval(0, 1), None], dtype=object), ["(0.0, 1.0]", None]),
         (pd.Series([None, None]), [None, None]),
+        (pd.Series([UUID(int=255), None]), [str(UUID(int=255)), None]),
+        (pd.Series([{}, {}]), ["{}", "{}"]),
     ],
 )
 def test_column_types(column, values):
@@ -250,6 +278,13 @@ def test_a_named_index_is_a_column(ids):
             direct=True,
         )
         assert run.estimates["estimate"][0] == 3 and run.microdata["id"].to_list() == sorted(ids)
+
+
+def test_an_index_and_a_name_with_a_point_serve_in_an_expression():
+    frame = pd.DataFrame({"id": [1, 2, 3], "q1.a": ["5", "10", "20"], "q1": ["a", "b", "c"]})
+    frame.set_index("id").to_parquet("file.parquet")
+    run = of_frame("file.parquet", derive={"z": 'id * "q1.a"'}, estimates=[mean("z", where="id > 1")])
+    assert run.estimates["estimate"][0] == 40
 
 
 def test_names_and_indexes():

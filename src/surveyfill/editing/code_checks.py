@@ -22,6 +22,8 @@ def code_faults(
     raw: pl.Series, column: Column, from_text: bool, own: Mapping[str | None, str], warn: Warn
 ) -> Iterator[Fault]:
     """`own` holds the file's labels for the column."""
+    if column.kind in ("number", "integer") and None not in map(as_number, column.missing):
+        return
     distinct, place = raw.drop_nulls().unique(), f"columns.{raw.name}.missing"
     if distinct.is_empty():
         return

@@ -97,11 +97,13 @@ def _is_spelled_so(plain: pl.Series, column: Column) -> pl.Series:
     ) and plain.dtype == pl.String:
         is_word = spelled.str.to_lowercase().is_in(words) & ~spelled.is_in(column.levels or [])
         spelled = pl.select(pl.when(is_word).then(pl.lit(codes[0])).otherwise(spelled)).to_series()
-    distinct = spelled.drop_nulls().unique()
-    numbers, listed = distinct.cast(pl.Float64, strict=False), [as_number(code) for code in codes]
-    found = distinct.filter(numbers.is_in([number for number in listed if number is not None])).to_list()
+    listed = [number for number in map(as_number, codes) if number is not None]
     if column.kind in ("number", "integer"):
-        return spelled.is_in([*codes, *found])
+        numbers = plain.cast(pl.Float64, strict=False)
+        return spelled.is_in(codes) | numbers.is_in(listed).fill_null(False)
+    distinct = spelled.drop_nulls().unique()
+    numbers = distinct.cast(pl.Float64, strict=False)
+    found = distinct.filter(numbers.is_in(listed)).to_list()
     # Among numbers, 99.5 and 99.50 are one value. Among codes they may be two.
     if column.kind or distinct.str.contains(CODE).any() or numbers.filter(~distinct.is_in(codes)).has_nulls():
         found = []

@@ -48,6 +48,9 @@ def _column(field: Any, column: Any) -> pl.Series:
     if values.dtype == pl.Categorical and getattr(field.type, "ordered", False):
         order = (level for chunk in column.chunks for level in chunk.dictionary.drop_null().to_pylist())
         return values.cast(pl.String).cast(pl.Enum(list(dict.fromkeys(order))))
+    if getattr(field.type, "extension_name", None) == "arrow.uuid":
+        digits = values.ext.storage().bin.encode("hex")
+        return digits.str.replace(r"^(.{8})(.{4})(.{4})(.{4})", "$1-$2-$3-$4-")
     if not isinstance(values.dtype, pl.Extension):
         return values
     spell, stored = _SPELLINGS.get(values.dtype.ext_name()), values.ext.storage()

@@ -1,5 +1,6 @@
 """A frame that is passed to the API, as a table that the store can keep."""
 
+import io
 import sys
 from collections import Counter
 from collections.abc import Iterable
@@ -79,5 +80,9 @@ def _typed(values: Iterable[Any]) -> pl.Series | None:
     import pyarrow as pa
 
     with suppress(pa.ArrowException, TypeError, ValueError, OverflowError, pl.exceptions.PolarsError):
-        return as_frame(pa.table({"values": pa.array(values, from_pandas=True)})).to_series()
+        frame = as_frame(pa.table({"values": pa.array(values, from_pandas=True)}))
+        if frame.dtypes[0].is_nested():
+            # Parquet has no type for some of these, such as an empty dict.
+            frame.head(1).write_parquet(io.BytesIO())
+        return frame.to_series()
     return None
