@@ -79,7 +79,7 @@ def test_a_pattern_names_folders_and_skips_excels_lock(project):
 def test_a_link_to_nothing_on_a_paths_way(project, link, path):
     aged(project, {"w/1/a.csv": {"y": [1, 2]}, "w/2/b.txt": ""})
     (project.folder / link).symlink_to("/share/gone")
-    assert f"{link} is a link to /share/gone" in project.error(None, total(path))
+    assert f"{link}: this is a link to /share/gone" in project.error(None, total(path))
 
 
 def test_a_pattern_over_a_folder_that_cannot_be_listed(project, monkeypatch):
@@ -92,11 +92,11 @@ def test_a_pattern_over_a_folder_that_cannot_be_listed(project, monkeypatch):
 
 
 def test_a_drive_that_is_not_there(monkeypatch):
-    def absent(path):
+    def absent(path, **_):
         raise FileNotFoundError(errno.ENOENT, "The system cannot find the path specified")
 
     with monkeypatch.context() as patch, pytest.raises(SurveyfillError, match=r"waves.a\.csv is on a drive"):
-        patch.setattr(Path, "lstat", absent)
+        patch.setattr(Path, "stat", absent)
         find_file("Z:/waves/a.csv", datetime.date.today(), "data.path")
 
 
@@ -119,8 +119,8 @@ def test_a_partition_may_start_with_an_underscore(project, parts):
 @pytest.mark.parametrize(
     ("link", "target", "words"),
     [
-        ("g=2", "gone", "g=2 is a link to gone"),
-        ("g=1/1.parquet", "gone", "1.parquet is a link to gone"),
+        ("g=2", "gone", "g=2: this is a link to gone"),
+        ("g=1/1.parquet", "gone", "1.parquet: this is a link to gone"),
         ("g=2", "g=2", "g=2 cannot be opened"),
         ("latest", "g=1", "count twice"),
         ("g=1/up", "..", "count twice"),

@@ -1,12 +1,11 @@
 """What a folder holds. Unlike pathlib's `glob` and `is_file`, nothing here takes a fault for an absence."""
 
+import errno
 import os
-import stat
-from contextlib import suppress
 from pathlib import Path
 
 from surveyfill.errors import ResourceError
-from surveyfill.io_faults import explained
+from surveyfill.io_faults import explained, is_there
 
 _REMEDY = "Check that its drive or share is connected, and that you may read it."
 
@@ -16,22 +15,22 @@ def entries(folder: Path, place: str) -> list[Path]:
         return sorted(folder / entry.name for entry in found)
 
 
-def status(path: Path, place: str) -> os.stat_result | None:
-    """Of what any links lead to. None if there is nothing of this name."""
+def exists(path: Path, place: str) -> bool:
     with explained(place, f"{path} cannot be opened", _REMEDY):
-        with suppress(FileNotFoundError, NotADirectoryError):
-            return path.stat()
-        if path.is_symlink():
-            cause = f"{path} is a link to {path.readlink()}, which is not there"
-            raise ResourceError.at(place, cause, "Connect its drive or share, or mend or remove the link.")
-    return None
+        try:
+            return is_there(path)
+        except OSError as error:
+            # Windows calls a name with a wildcard invalid.
+            if error.errno in (errno.ENOTDIR, errno.EINVAL):
+                return False
+            raise
 
 
 def is_folder(entry: Path, place: str) -> bool:
     """Of something that was just listed."""
-    if (found := status(entry, place)) is None:
+    if not exists(entry, place):
         raise ResourceError.at(place, f"{entry} went away while its folder was read", "Run again.")
-    return stat.S_ISDIR(found.st_mode)
+    return entry.is_dir()
 
 
 def require_readable(path: Path, place: str) -> None:

@@ -1,6 +1,5 @@
 """Paths that stand for a different file in each wave."""
 
-import errno
 import re
 import unicodedata
 from datetime import date
@@ -8,7 +7,7 @@ from fnmatch import fnmatch
 from pathlib import Path
 
 from surveyfill.errors import ResourceError, Warn, counted, ignore, listed, suggest
-from surveyfill.files.folders import entries, is_folder, require_readable, status
+from surveyfill.files.folders import entries, exists, is_folder, require_readable
 
 _DATE = re.compile(r"\{date(?::([^{}]+))?\}")
 _WILDCARD = re.compile(r"[*?[]")
@@ -21,24 +20,14 @@ def find_file(pattern: str, day: date, place: str, warn: Warn = ignore) -> Path:
     path = Path(_DATE.sub(lambda found: day.strftime(found[1] or "%Y-%m-%d"), pattern))
     # A spec's accents are composed as it is read, and a name from macOS may have them apart.
     spellings = (path, Path(unicodedata.normalize("NFD", str(path))))
-    found = next((each for each in spellings if _is_there(each, place)), None) or _newest(path, place, warn)
+    found = next((each for each in spellings if exists(each, place)), None) or _newest(path, place, warn)
     require_readable(found, place)
     return found
 
 
-def _is_there(path: Path, place: str) -> bool:
-    try:
-        path.lstat()
-    except OSError as error:
-        # Windows calls a name with a wildcard invalid.
-        if error.errno in (errno.ENOENT, errno.ENOTDIR, errno.EINVAL):
-            return False
-    return status(path, place) is not None
-
-
 def _newest(path: Path, place: str, warn: Warn) -> Path:
     # The folders that exist are taken as they are spelled, brackets and all.
-    root = next((folder for folder in path.parents if _is_there(folder, place)), None)
+    root = next((folder for folder in path.parents if exists(folder, place)), None)
     if root is None:
         cause = f"{path} is on a drive or share that is not there"
         raise ResourceError.at(place, cause, "Connect it, or correct the path.")
@@ -72,7 +61,7 @@ def _newest(path: Path, place: str, warn: Warn) -> Path:
 
 
 def _matching(folder: Path, part: str, place: str) -> list[Path]:
-    if not _WILDCARD.search(part) and _is_there(folder / part, place):
+    if not _WILDCARD.search(part) and exists(folder / part, place):
         return [folder / part]
     return [
         entry
