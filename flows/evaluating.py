@@ -29,7 +29,7 @@ def evaluate(
             raise SpecError.at(
                 "impute", "the spec imputes nothing, so there is nothing to compare", "Add a step."
             )
-        run, warnings = job.manifest, list[str]()
+        run, warnings = job.manifest, list(job.manifest.warnings)
         for name in (name for name in STAGES if name != "estimate"):
             run = run.model_copy(
                 update={"stages": [*run.stages, run_stage(job, name, run, Executor(Progress()))]}

@@ -16,6 +16,7 @@ from pydantic import ValidationError
 
 from surveyfill.errors import SpecError, Warn
 from surveyfill.files import out_folder
+from surveyfill.files.frames import as_polars
 from surveyfill.files.parquet import read_folder
 from surveyfill.files.reading import Source
 from surveyfill.files.survey import data_source, margins_source, stored_margins, with_the_files_spelling
@@ -31,6 +32,7 @@ from surveyfill.store.history import History
 from surveyfill.store.records import Artifact, Manifest
 from surveyfill.store.store import Store
 from surveyfill.tasks import preflight
+from surveyfill.tasks.file_types import with_the_files_types
 
 PathName = str | os.PathLike[str]
 
@@ -119,7 +121,7 @@ def prepare(request: Request, attempt: Attempt, draft: Draft | None = None) -> J
     _check_out(request.out_for(spec.name), store)
     if is_frame:
         attempt.update(
-            inputs=[patiently(partial(store.add_table, "data", _as_polars(request.data)), attempt.note)]
+            inputs=[patiently(partial(store.add_table, "data", as_polars(request.data)), attempt.note)]
         )
     with origin.locating():
         if not is_frame and not spec.data.path:
@@ -183,7 +185,7 @@ def _found(key: str, pattern: str, request: Request, warn: Warn) -> Path:
     """This wave's file. What is given to `warn` reaches the manifest, whichever stages are cached."""
     place = key if key != "data" else "data.path" if request.data is None else "--data"
     with explained(place, f"{pattern} cannot be looked for", "Check that its folder can be opened."):
-        return find_file(pattern, request.day or date.today(), place)
+        return find_file(pattern, request.day or date.today(), place, warn)
 
 
 def _kept(store: Store, key: str, path: Path) -> Artifact:
@@ -200,23 +202,12 @@ def _checked_job(spec: Spec, origin: Origin, attempt: Attempt) -> Job:
             attempt.update(spec=_dumped(respelled))
             job = Job(respelled, origin, attempt.store, attempt.manifest)
         preflight.check(job.spec, job.source.columns(), job.margins())
+        if (typed := with_the_files_types(job.spec, job.source, job.margins(), attempt.warn)) != job.spec:
+            attempt.update(spec=_dumped(typed))
+            job = Job(typed, origin, attempt.store, attempt.manifest)
         attempt.warn(*job.guesses())
     return replace(job, manifest=attempt.manifest)
 
 
 def _dumped(spec: Spec) -> dict[str, Any]:
     return spec.model_dump(mode="json", exclude_none=True)
-
-
-def _as_polars(data: Any) -> pl.DataFrame:
-    if isinstance(data, pl.DataFrame | pl.LazyFrame):
-        return data.lazy().collect()
-    if not type(data).__module__.startswith("pandas") or not hasattr(data, "columns"):
-        raise SpecError.at(
-            "data", f"a {type(data).__name__} was given", "Pass a path, or a polars or pandas frame."
-        )
-    try:
-        return pl.from_pandas(data)
-    except (TypeError, ValueError) as error:
-        cause = f"the frame cannot be converted: {error}"
-        raise SpecError.at("data", cause, "Give each column its own name and a single type.") from None

@@ -40,7 +40,9 @@ def init(options: Namespace, terminal: Terminal) -> int:
         raise SpecError.at("--force", "no file is named to replace", "Add --out FILE, or leave --force out.")
     spec = load({"data": {"path": options.file}}, overrides)[0]
     with explained(options.file, "the file cannot be read", "Check that it can be opened."):
-        path = find_file(str(spec.data.path), date.today(), "DATA")
+        path = find_file(
+            str(spec.data.path), date.today(), "DATA", lambda text: terminal.note(f"warning: {text}")
+        )
         found = (
             Contents(read_folder(path, "DATA"))
             if path.is_dir()
