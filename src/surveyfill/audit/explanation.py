@@ -1,21 +1,17 @@
 """One unit's story, in sentences for an auditor."""
 
 from dataclasses import dataclass
-from functools import cache
 
 import polars as pl
 
-from surveyfill.audit.run import stored_labels, stored_table
+from surveyfill.audit.run import stored_labels
+from surveyfill.audit.stored_inputs import stored_inputs
 from surveyfill.audit.value_story import ValueStory
 from surveyfill.audit.weight_story import WeightStory
-from surveyfill.errors import SpecError, ignore, suggest
-from surveyfill.files.survey import data_source, margins_source, stored_margins
+from surveyfill.errors import SpecError, suggest
 from surveyfill.levels import label, labels, match_levels
-from surveyfill.schemas.artifacts import joined
-from surveyfill.schemas.spec import Spec
 from surveyfill.store.records import Manifest
 from surveyfill.store.store import Store
-from surveyfill.tasks.inputs import Inputs
 from surveyfill.tasks.item_summary import flagged
 
 
@@ -30,25 +26,10 @@ class Explanation:
 
 def explain(store: Store, run: Manifest, unit_id: str, variable: str | None) -> Explanation:
     """Without a variable: each one that is declared, edited or imputed."""
-    spec = Spec.model_validate(run.spec)
-    data = data_source(spec, store.path(run.artifacts["data"]), "the data")
-
-    @cache
-    def table(name: str) -> pl.DataFrame:
-        if name in spec.margin_files:
-            path = store.path(store.verified(run.artifacts[name]))
-            return stored_margins(margins_source(data, path, name, name), data, tuple(spec.derive))
-        if name in spec.source_files:
-            return data.sibling(store.path(store.verified(run.artifacts[name])), name, name).read()
-        # The oldest runs' edit stage had no such tables.
-        if name in ("deductions", "outliers", "unsettled") and name not in run.artifacts:
-            return joined(name, [])
-        return stored_table(store, run, name)
-
-    inputs = Inputs(spec, table, data, ignore)
+    inputs = stored_inputs(store, run)
     unit = _find(inputs.ids, unit_id)
     story, weighed = ValueStory(inputs, unit, stored_labels(store, run)), WeightStory(inputs, unit)
-    known = [*inputs.sample.columns, *spec.derive]
+    known = [*inputs.sample.columns, *inputs.spec.derive]
     if variable is not None and variable not in known:
         raise SpecError.at(variable, "the run has no such variable", suggest(variable, known))
     names = [variable] if variable else list(flagged(inputs))
