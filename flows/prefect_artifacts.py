@@ -3,21 +3,19 @@
 import re
 from collections.abc import Sequence
 
-import polars as pl
 from prefect.artifacts import create_markdown_artifact
 
-from surveyfill.audit.run import stored_table
+from surveyfill.audit.run import Run
+from surveyfill.audit.stored_inputs import stored_inputs
 from surveyfill.audit.wave import Wave, report_path, unchanged_notice
 from surveyfill.errors import counted
+from surveyfill.labelling import in_words
 from surveyfill.report.display import gate_cells, lines, number, percent
 from surveyfill.store.records import Manifest
 from surveyfill.store.store import Store
+from surveyfill.tasks.releasable import releasable
 
-# An estimate or a label that rests on fewer units than this could give one of them away.
-FEWEST_UNITS = 5
 _MOST_ROWS = 500
-_PRIVATE = ("quantile", "density", "regression")
-_OF_LEVELS = ("proportion", "difference")
 
 
 def post_artifacts(store: Store, run: Manifest) -> None:
@@ -34,19 +32,8 @@ def post_artifacts(store: Store, run: Manifest) -> None:
     _post(run, "response", ["Variable", "Eligible", "Responded", "Weighted rate", "Imputed"], rates)
     _post(run, "gates", ["Gate", "Limit", "Value", "Of", "Result"], [gate_cells(gate) for gate in run.gates])
 
-    estimates = stored_table(store, run, "estimates")
-    # A level's own count is not kept. A level of very few units has a small share of n or a large cv.
-    shares = [each["name"] for each in run.spec.get("estimates", []) if each["statistic"] in _OF_LEVELS]
-    # A quantile is one unit's value, a density can show one, and a coefficient can name a rare level.
-    private = [each["name"] for each in run.spec.get("estimates", []) if each["statistic"] in _PRIVATE]
-    common = (
-        pl.col("level").is_null()
-        | ~pl.col("name").is_in(shares)
-        | ((pl.col("estimate") * pl.col("n") >= FEWEST_UNITS) & (pl.col("cv") <= 0.5))
-    )
-    shown = estimates.filter(pl.col("n") >= FEWEST_UNITS, common, ~pl.col("name").is_in(private)).head(
-        _MOST_ROWS
-    )
+    estimates = Run(store, run).estimates
+    shown = in_words(releasable(stored_inputs(store, run), estimates.head(_MOST_ROWS)))
     rows = [[e.name, e.label, e.estimate, e.se, e.interval, e.se_naive, e.n, e.flag] for e in lines(shown)]
     notes = (
         [f"The run has {counted(len(run.warnings), 'warning')}: `surveyfill show {run.run_id}`."]
