@@ -15,6 +15,7 @@ from surveyfill.editing.decoding import decode
 from surveyfill.errors import SurveyfillError, Warn
 from surveyfill.files.numerals import as_plain
 from surveyfill.files.reading import Source
+from surveyfill.fitting import MOST_TERMS
 from surveyfill.levels import labels, natural_type
 from surveyfill.schemas.declared import declared_columns
 from surveyfill.schemas.expressions import evaluate, inputs, parse
@@ -22,9 +23,6 @@ from surveyfill.schemas.spec import Spec
 from surveyfill.schemas.variables import Column
 from surveyfill.tasks.variable_uses import Uses
 from surveyfill.variables import Variables
-
-# Whole numbers with no more values than this are more likely codes than amounts.
-_MOST_CODES = 20
 
 
 def with_the_files_types(spec: Spec, source: Source, margins: Mapping[str, pl.DataFrame], warn: Warn) -> Spec:
@@ -130,11 +128,15 @@ def _fewest_first(names: set[str]) -> Iterator[set[str]]:
 
 
 def _is_amount(numbers: pl.Series, has_types: bool, warn: Warn) -> bool:
-    """Of a variable in a model. In a file that is all text, being text says nothing of a column."""
+    """Of a variable in a model. In a file that is all text, being text says nothing of a column.
+
+    In any other, codes are the safer guess: an amount taken for codes shows in its terms, while a slope on
+    codes looks right.
+    """
     distinct = numbers.drop_nulls().n_unique()
     if numbers.dtype.is_float() or 2 * distinct > numbers.count():
         return True
-    is_amount = distinct > _MOST_CODES or not has_types
+    is_amount = distinct > MOST_TERMS or not has_types
     taken, other = ("number", "category") if is_amount else ("category", "number")
     warn(
         f"{numbers.name} holds whole numbers as text, and was taken as a {taken}. Confirm that with "

@@ -101,9 +101,15 @@ def test_a_predictor_of_a_few_whole_numbers_stays_a_category(project):
     assert result.estimates["estimate"][1] == pytest.approx(4) and "as text" not in result.warnings
 
 
+def test_the_codes_of_many_regions_stay_a_category(project):
+    project.write("file.parquet", {"x": list(map(str, range(10, 40))) * 2, "y": range(60)})
+    spec = PARQUET | {"estimates": [{"statistic": "regression", "variable": "y", "predictors": "x"}]}
+    assert project.run(None, spec).estimates["level"][1:].to_list() == [f"x: {x}" for x in range(11, 40)]
+
+
 def test_a_predictor_of_amounts_is_a_number(project):
     spec = PARQUET | {"estimates": [{"statistic": "regression", "variable": "y", "predictors": "x"}]}
-    for x, is_doubtful in (([0.5, 1.5, 4] * 2, False), ([1, 2, 5, 9], False), ([*range(30)] * 2, True)):
+    for x, is_doubtful in (([0.5, 1.5, 4] * 2, False), ([1, 2, 5, 9], False), ([*range(501)] * 2, True)):
         project.write("file.parquet", {"x": list(map(str, x)), "y": [1 + 2.0 * each for each in x]})
         result = project.run(None, spec)
         assert result.estimates["estimate"].to_list() == pytest.approx([1, 2])
