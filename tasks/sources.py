@@ -36,11 +36,22 @@ def cold_deck(
     deck = variables.resolve(pl.DataFrame(columns), [*names, *step.guides])
     weight = pl.Series(np.ones(raw.height))
     if spec.design.weight in raw.columns:
-        weight = decode(raw[str(spec.design.weight)], Column(type="number"), True).values.fill_null(0)
+        weight = _deck_weights(raw[str(spec.design.weight)], spec, place, warn)
     # A deck that only starts a sequence lies before every unit, whatever its own values of `order_by`.
     unused = [sample[name].drop_nulls().first() for name in step.guides if name in sample and not guides]
     blanks = [pl.col(name).fill_null(value) for name, value in zip(step.guides, unused, strict=False)]
     return deck.with_columns(*blanks, weight.alias(DECK_WEIGHT))
+
+
+def _deck_weights(raw: pl.Series, spec: Spec, place: str, warn: Warn) -> pl.Series:
+    column = spec.columns.get(raw.name, Column()).model_copy(update={"type": "number"})
+    decoded = decode(raw, column, True)
+    if count := len(decoded.unreadable) + int((decoded.values < 0).sum()):
+        cause = f"the weight {raw.name} is negative or not a number in {counted(count, 'row')} of the file"
+        raise DataError.at(place, cause, "Correct the file, or remove that column to give equal weights.")
+    if (count := decoded.values.null_count()) and not spec.design.blank_weight:
+        warn(f"{place}: the weight {raw.name} is blank in {counted(count, 'row')}, which went unused.")
+    return decoded.values.fill_null(0)
 
 
 def earlier_values(

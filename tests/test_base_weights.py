@@ -152,3 +152,13 @@ def test_the_report_counts_negative_replicate_weights(project):
     result = project.run(data, supplied("r[0-9]", "w"))
     assert result.row()["se"] ** 2 == pytest.approx(13**2 + 10**2 + 56**2 + 15**2)
     assert "3 are negative" in result.report
+
+
+def test_a_cold_decks_weight_that_cannot_be_read_is_not_0(project):
+    data = {"w": [1, 2, 3], "y": [1, None, 3]}
+    spec = {"design": {"weight": "w"}, "impute": [step("y", "cold_deck", source="deck.csv", min_donors=1)]}
+    project.write("deck.csv", "w,y\n1,5\nheavy,6\n")
+    assert "w is negative or not a number in 1 row" in project.error(data, spec)
+    project.write("deck.csv", "w,y\n1,5\n,6\n")
+    result = project.run(data, spec)
+    assert result.microdata["y"][1] == 5 and "w is blank in 1 row" in result.warnings
