@@ -64,12 +64,13 @@ def _weight_ratio(evidence: Evidence) -> Measured:
 
 def _cv(evidence: Evidence) -> Measured:
     """An effect may well be near 0, and so may a density in its tails."""
-    names = [
-        each.name
+    exempt = [
+        (pl.col("name") == each.name) & (each.effects() | isinstance(each, Density))
         for each in evidence.inputs.spec.estimates
-        if not each.is_effect and not isinstance(each, Density)
     ]
-    return _largest(evidence.estimates.filter(pl.col("name").is_in(names)).select("cv", "name").iter_rows())
+    return _largest(
+        evidence.estimates.remove(pl.any_horizontal(False, *exempt)).select("cv", "name").iter_rows()
+    )
 
 
 def _change(evidence: Evidence) -> Measured:

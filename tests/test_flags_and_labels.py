@@ -106,3 +106,9 @@ def test_the_report_labels_cells_classes_and_margins(project):
 )
 def test_the_name_of_a_cell_with_labels(text, labelled):
     assert Labels({}, {"a": {"1": "One", "2": "Two"}, "b": {"1": "Yes"}}).in_cell(text) == labelled
+
+
+def test_diff_shows_labels(project):
+    spec = {"columns": {"g": {"labels": {1: "North"}}}, "estimates": [mean("y", by="g")]}
+    runs = [project.run({"g": [1, 1], "y": [1, y]}, spec).run_id for y in (2, 3)]
+    assert "g = North" in project.call("diff", *runs)[1]

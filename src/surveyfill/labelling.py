@@ -47,7 +47,7 @@ class Labels:
             return estimates
         options = {each.name: each for each in spec.estimates}
         origins = {name: _origins(each, options) for name, each in options.items()}
-        measured = {name: {getattr(e, "variable", None) for e in own} for name, own in origins.items()}
+        measured = {name: {getattr(e, "variable", None) or "" for e in own} for name, own in origins.items()}
         names = {
             name: self.variables[of]
             for name, (of, *others) in measured.items()

@@ -7,9 +7,10 @@ from typing import Any
 import polars as pl
 
 from surveyfill.audit.agreement import Agreement, agreement
-from surveyfill.audit.run import stored_table
+from surveyfill.audit.run import stored_labels, stored_table
 from surveyfill.errors import listed, with_and
 from surveyfill.estimation.movement import movement
+from surveyfill.schemas.spec import Spec
 from surveyfill.store.fingerprints import flattened
 from surveyfill.store.records import Basis, Manifest
 from surveyfill.store.store import Store
@@ -79,6 +80,7 @@ class Difference:
     tables: dict[str, Agreement]  # for each that the first run made
     artifacts: list[str]  # made by both runs, with other values
     estimates: pl.DataFrame | None  # None unless both runs have them
+    labelled: pl.DataFrame | None  # the same, with the second run's labels beside them
 
 
 def difference(store: Store, before: Manifest, after: Manifest) -> Difference:
@@ -89,9 +91,10 @@ def difference(store: Store, before: Manifest, after: Manifest) -> Difference:
         return {module: digest for stage in stages for module, digest in store.basis(stage).code.items()}
 
     runs = (before, after)
-    estimates = None
+    estimates = labelled = None
     if all("estimates" in run.artifacts for run in runs):
         estimates = movement(*(stored_table(store, run, "estimates") for run in runs))
+        labelled = stored_labels(store, after).beside(estimates, Spec.model_validate(after.spec))
     tables = {name: agreement(store, before, after, name) for name in comparable(before)}
     return Difference(
         before.run_id,
@@ -103,6 +106,7 @@ def difference(store: Store, before: Manifest, after: Manifest) -> Difference:
         tables,
         [name for name, found in tables.items() if found.mismatches and name in after.artifacts],
         estimates,
+        labelled,
     )
 
 

@@ -18,6 +18,7 @@ from surveyfill.errors import ResourceError, SpecError, counted, listed
 from surveyfill.flows.job import begun, prepare_again
 from surveyfill.flows.patience import patiently
 from surveyfill.flows.runner import runner
+from surveyfill.labelling import in_words
 from surveyfill.report.display import gate_cells, label_of, number, percent
 from surveyfill.store.collection import collect
 from surveyfill.store.history import History
@@ -246,12 +247,12 @@ def _print_software(found: Difference, terminal: Terminal, has_code: bool = True
 
 
 def _print_movement(found: Difference, terminal: Terminal) -> None:
-    if found.estimates is None:
+    if found.labelled is None:
         terminal.say("Estimates: one of the runs has none")
         return
-    moved = found.estimates.filter(pl.col("state") != "same")
+    moved = in_words(found.labelled.filter(pl.col("state") != "same").drop("variable_label", strict=False))
     moved = moved.sort(pl.col("change_in_se").abs(), descending=True, nulls_last=True, maintain_order=True)
-    terminal.say(f"Estimates: {moved.height:,} of {found.estimates.height:,} differ")
+    terminal.say(f"Estimates: {moved.height:,} of {found.labelled.height:,} differ")
 
     def small(value: float | None) -> str:
         return "–" if value is None else f"{value:+,.0f}" if abs(value) >= 1000 else f"{value:+.3g}"

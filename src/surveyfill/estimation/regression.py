@@ -62,7 +62,7 @@ def regression(options: Regression, request: Request) -> Estimator:
     own_units = predictors.in_own_units(np.eye(len(predictors.terms))).T
     point = _determined(full, own_units).T
     has_error = ~_in_one_psu(model, own_units) | np.isnan(point)
-    _warn_of_blanks(model, own, point, has_error, unbounded.any(axis=(1, 2)), request)
+    _warn_of_blanks(model, own, point, has_error, np.any(unbounded, axis=(1, 2)), request)
     influence = solve_normal(full.information, np.broadcast_to(own_units.T, full.information.shape))[0]
 
     def value(scores: NDArray[Any]) -> NDArray[Any]:
@@ -178,7 +178,7 @@ def _warn_of_blanks(
         return f" in {listed(names, total=int(domains.sum()))}" if model.query.by else ""
 
     def named(cells: Mask) -> str:
-        return listed(terms[cells.any(axis=1)].tolist()) + within(cells.any(axis=0))
+        return listed(terms[cells.any(axis=1)].tolist()) + within(np.any(cells, axis=0))
 
     if unfitted.any():
         request.warn(f"the model has no fit{within(unfitted)}. Join rare levels, or remove a predictor.")
