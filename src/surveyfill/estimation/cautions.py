@@ -52,8 +52,8 @@ def _left_out(options: Estimate, place: str, data: Completed) -> tuple[list[str]
 def warn_of_unpooled(labels: pl.DataFrame, values: Floats, warn: Warn) -> None:
     """`values` is repetitions × rows."""
     known = np.isfinite(values)
-    if (partly := known.any(axis=0) & ~known.all(axis=0)).any():
-        names = list(dict.fromkeys(_row_names(labels.filter(pl.Series(partly)))))
+    if len(partly := np.flatnonzero(known.any(axis=0) & ~known.all(axis=0))):
+        names = list(dict.fromkeys(_row_names(labels[partly])))
         warn(
             f"there is no pooled value for {listed(names)}, which only some of the imputations can compute. "
             "Join a rare level to another with `derive`."
