@@ -94,7 +94,7 @@ def test_files_count_by_content_and_not_by_path(project, first):
     [
         ("surveyfill.estimation.intervals", ["estimate"]),
         ("surveyfill.imputation.hot_deck", ["cells", "impute", "estimate"]),
-        ("surveyfill.replication.jackknife", ["replicate"]),
+        ("surveyfill.replication.balanced", ["replicate"]),
     ],
 )
 def test_a_changed_source_recomputes_the_stages_that_import_it(project, first, monkeypatch, changed, stages):
