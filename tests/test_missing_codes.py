@@ -236,3 +236,12 @@ def test_a_serial_number_counts_days_as_xlsxwriter_does(day):
     for form, is_1904 in [("excel", False), ("excel1904", True)][: 1 + (day.year >= 1904)]:
         serial = pl.Series("d", [_datetime_to_excel_datetime(day, is_1904, False)])
         assert decode(serial, Column(type="date", format=form), False).values[0] == day
+
+
+def test_a_number_that_is_another_values_label_is_warned_of(project):
+    column = {"labels": {1: "0", 4: "99"}, "missing": [99]}
+    spec = {"estimates": [{"statistic": "mean", "variable": "q"}]}
+    result = project.run({"q": [1, 2, 4]}, spec | {"columns": {"q": column}})
+    assert "99 was taken as a value, but it is also the label of the value 4" in result.warnings
+    result = project.run({"q": [1, 2, 4]}, spec | {"columns": {"q": column | {"missing": [4, 99]}}})
+    assert (result.row()["estimate"], "label" in result.warnings) == (1.5, False)

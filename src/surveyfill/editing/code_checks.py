@@ -22,14 +22,15 @@ def code_faults(
     raw: pl.Series, column: Column, from_text: bool, own: Mapping[str | None, str], warn: Warn
 ) -> Iterator[Fault]:
     """`own` holds the file's labels for the column."""
+    named = {value: text for value, text in own.items() if value is not None}
+    named |= {label(value): text for value, text in (column.labels or {}).items()}
+    _warn_of_numbers_as_labels(raw.name, column, named, warn)
     if column.kind in ("number", "integer") and None not in map(as_number, column.missing):
         return
     distinct, place = raw.drop_nulls().unique(), f"columns.{raw.name}.missing"
     if distinct.is_empty():
         return
     values = decode(distinct, column, from_text).values.drop_nulls()
-    named = {value: text for value, text in own.items() if value is not None}
-    named |= {label(value): text for value, text in (column.labels or {}).items()}
     if values.dtype == pl.String and not column.levels:
         yield from _near_misses(values, column, place)
     is_typed = not from_text and distinct.dtype not in (pl.String, pl.Categorical, pl.Enum)
@@ -56,6 +57,18 @@ def code_faults(
         elif not column.levels and (near := _closest(code, values.head(_MOST_COMPARED).to_list())):
             warn(
                 f"{place}: {cause}, and `{near}` is a value. List that if it is meant, or put it in `levels`."
+            )
+
+
+def _warn_of_numbers_as_labels(name: str, column: Column, named: Mapping[str, str], warn: Warn) -> None:
+    """Stata's `encode` gives the value 4 the label 99. But the code 0 need not mean the class labelled 0."""
+    codes = {as_number(code) for code in column.missing} - {None}
+    meant = codes - {as_number(value) for value in named}
+    for value, text in named.items():
+        if as_number(text) in meant and as_number(value) not in codes:
+            warn(
+                f"columns.{name}.missing: {text} was taken as a value, but it is also the label of the value "
+                f"{value}, which was kept. If that is the missing code, list {value}."
             )
 
 
