@@ -98,7 +98,7 @@ class Drafter:
             spread = replace(spread, rate=design.rate)
         rows = draft(options, estimator, spread, clusters)
         if self.cautions and not options.sources():
-            caution(options, place, self.data, bool(rows["n"].sum()), block.inputs.warn)
+            caution(options, place, self.data, block.inputs.warn)
         return rows
 
     def by_replicates(self, index: int, estimator: Estimator) -> bool:

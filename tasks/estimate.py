@@ -8,8 +8,8 @@ import numpy as np
 import polars as pl
 
 from surveyfill import limits
-from surveyfill.errors import SpecError, ignore, prefixed
-from surveyfill.estimation.cautions import require_reported_follow_ups, warn_of_unpooled
+from surveyfill.errors import SpecError, ignore
+from surveyfill.estimation.cautions import require_reported_follow_ups, warn_of_absent
 from surveyfill.estimation.estimator import Estimator
 from surveyfill.estimation.planning import Planner
 from surveyfill.estimation.repetitions import MeanOfRepetitions
@@ -109,9 +109,8 @@ class _Entry:
             self.mean.add(drafter.estimator(self.index, shifts_repetitions=True), estimator)
 
     def finished(self) -> tables.Parts:
-        if self.is_repeated and self.block.is_first:
-            values = np.array([part["estimate"].to_numpy() for part in self.parts])
-            warn_of_unpooled(self.labels, values, prefixed(self.options.name, self.block.inputs.warn))
+        if self.block.is_first:
+            warn_of_absent(self.options, self.parts, self.labels, self.block.inputs.warn)
         return [*self.parts, self._marked(self.mean.excess(), 0)] if self.mean else self.parts
 
     def _plan(self, drafter: Drafter, estimator: Estimator) -> None:

@@ -143,3 +143,36 @@ def test_a_domain_of_blanks_is_not_the_base_of_the_differences():
         ("a - b", None),
         ("c - b", 6),
     ]
+
+
+@pytest.mark.parametrize("method", ["hot_deck", "abb"])
+def test_a_shift_that_nearly_empties_an_imputed_domain_does_not_make_its_error_wild(method):
+    """A mean of values within a range has a standard deviation of at most half that range."""
+    rng = np.random.default_rng(8)
+    g = pl.Series(np.repeat(["big", "small"], [60, 4])[rng.permutation(64)])
+    data = pl.DataFrame({"h": np.arange(64) // 16, "p": np.arange(64) // 8, "w": rng.uniform(5, 15, 64)})
+    data = data.with_columns(y=rng.uniform(40, 60, 64), g=g.scatter(np.flatnonzero(g == "big")[::3], None))
+    spec = {
+        "design": {"weight": "w", "strata": "h", "psu": "p"},
+        "replicates": {"method": "bootstrap", "count": 200},
+        "impute": [step("g", method)],
+        "estimates": [mean("y", by="g"), model("linear")],
+    }
+    for seed in range(3):
+        assert (in_memory(spec | {"seed": seed}, data)["se"].fill_null(np.inf) < 10).all()
+
+
+def test_a_level_that_only_the_shift_brings_into_a_domain_leaves_its_other_terms_alone():
+    """The intercept is the mean of the reference level."""
+    rng = np.random.default_rng(2)
+    g = pl.Series(rng.choice(["b", "c"], 200)).scatter([0, 2, 4], "z").scatter(np.arange(7, 200, 6), None)
+    data = pl.DataFrame({"p": np.arange(200) // 10, "d": np.arange(200) % 2, "g": g})
+    data = data.with_columns(w=rng.integers(5, 20, 200), y=rng.normal(50, 10, 200))
+    spec = {
+        "design": {"weight": "w", "psu": "p"},
+        "impute": [step("g", "abb")],
+        "estimates": [mean("y", by="d", where="g = 'b'"), model("linear", by="d")],
+    }
+    for seed in range(3):
+        rows = in_memory(spec | {"seed": seed}, data)
+        assert rows.filter(level="(Intercept)")["se"].to_list() == pytest.approx(rows["se"][:2], rel=0.05)

@@ -52,6 +52,13 @@ def test_a_level_that_a_copy_lacks_has_the_share_0_there(copy):
     assert rows["se"][0] ** 2 == pytest.approx(0.01 / 3 + 4 / 3 / 300)
 
 
+def test_a_domain_that_the_first_copy_lacks_is_not_said_to_be_empty(project):
+    total = {"statistic": "total", "variable": "y", "where": "g = 'a'"}
+    result = project.run(with_a_in(2), STACKED | {"estimates": [total]})
+    assert result.row()["estimate"] == pytest.approx(100 / 3)
+    assert "no respondent" not in result.warnings
+
+
 @pytest.mark.parametrize("copy", [1, 2])
 def test_differences_have_one_base_which_every_copy_has(copy):
     estimates = [

@@ -1,6 +1,6 @@
 """What an estimate would leave out or blur: warnings, and refusals."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import polars as pl
@@ -10,16 +10,14 @@ from surveyfill.estimation.biases import biases
 from surveyfill.estimation.completed import Completed
 from surveyfill.estimation.imputed_means import check_means
 from surveyfill.estimation.terms import Terms
-from surveyfill.grouping import Floats, Mask
+from surveyfill.grouping import Mask
 from surveyfill.schemas.estimates import Estimate
 from surveyfill.schemas.expressions import holds, parse
 from surveyfill.variables import applies, scope_of
 
 
-def caution(options: Estimate, place: str, data: Completed, has_units: bool, warn: Warn) -> None:
+def caution(options: Estimate, place: str, data: Completed, warn: Warn) -> None:
     warn = prefixed(options.name, warn)
-    if not has_units:
-        warn("no respondent is in the domain. Check `where` and `applies_when` against the data's values.")
     names, count = _left_out(options, place, data)
     if count:
         warn(
@@ -49,9 +47,14 @@ def _left_out(options: Estimate, place: str, data: Completed) -> tuple[list[str]
     return names, int((candidate & np.any([blanks[name] for name in names], axis=0)).sum())
 
 
-def warn_of_unpooled(labels: pl.DataFrame, values: Floats, warn: Warn) -> None:
-    """`values` is repetitions × rows."""
-    known = np.isfinite(values)
+def warn_of_absent(
+    options: Estimate, drafts: Sequence[pl.DataFrame], labels: pl.DataFrame, warn: Warn
+) -> None:
+    """Of the rows that no repetition has, or only some. There is a draft for each."""
+    warn = prefixed(options.name, warn)
+    if not options.sources() and not any(draft["n"].sum() for draft in drafts):
+        warn("no respondent is in the domain. Check `where` and `applies_when` against the data's values.")
+    known = np.isfinite([draft["estimate"].to_numpy() for draft in drafts])
     if len(partly := np.flatnonzero(known.any(axis=0) & ~known.all(axis=0))):
         names = list(dict.fromkeys(_row_names(labels[partly])))
         warn(

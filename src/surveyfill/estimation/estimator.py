@@ -13,10 +13,10 @@ from surveyfill import limits
 from surveyfill.errors import Warn
 from surveyfill.estimation.query import Query
 from surveyfill.estimation.sharing import Term
-from surveyfill.estimation.statistics import Statistic
+from surveyfill.estimation.statistics import STEADY_SHARE, Statistic, gradient
 from surveyfill.estimation.tally import Found
 from surveyfill.estimation.terms import ONE, Terms
-from surveyfill.grouping import Floats, Mask
+from surveyfill.grouping import Floats, Mask, divide
 from surveyfill.imputation.domains import too_many_rows
 from surveyfill.levels import labels
 from surveyfill.schemas.estimates import Estimate
@@ -58,9 +58,25 @@ class Part:
         else:
             totals = np.stack([self.query.totals(each) for each in self.statistic.quantities])
             values = self.statistic.value(totals.swapaxes(2, 3)).transpose(1, 0, 3, 2)
+            values[0] = self._steadied(totals, values)
         if self.exact is not None:
             values = self.exact[..., None] + (values - values[..., :1])
         return values.swapaxes(1, 2).reshape(2, self.rows, self.query.data.weights.columns)
+
+    def _steadied(self, totals: Floats, values: Floats) -> Floats:
+        """The shifted values (levels × domains × columns), from totals: quantities × 2 × domains × columns.
+
+        A shift is no set of weights, and can take a small domain's denominator to nearly 0, where the
+        statistic is wild. In such a replicate the shift acts through the full sample's gradient instead.
+        """
+        denominators = self.statistic.denominators
+        shifted, held = totals[denominators].swapaxes(0, 1)
+        is_wild = ((shifted != held) & ~(divide(shifted, held) >= STEADY_SHARE)).any(axis=0)
+        if not is_wild.any() or not self.query.is_shifted(self.statistic.quantities[denominators]):
+            return np.asarray(values[0])
+        slopes = gradient(self.statistic.value, totals[:, 1, :, 0])
+        linear = np.einsum("qld,qdc->ldc", slopes, totals[:, 0] - totals[:, 1])
+        return np.where(is_wild, values[1] + linear, values[0])
 
     def emptied(self) -> Mask:
         """Rows × replicates: where the row's domain has no weight."""

@@ -12,6 +12,7 @@ from surveyfill.errors import Warn
 from surveyfill.estimation.model_sums import ModelSums
 from surveyfill.estimation.outcomes import outcomes, written_out
 from surveyfill.estimation.query import Query, weighted_records
+from surveyfill.estimation.statistics import STEADY_SHARE
 from surveyfill.estimation.terms import ONE, Quantity, Terms, constant, product
 from surveyfill.fitting import Family, Fit, Predictor, Predictors, fit, grams, null_space, solve_normal
 from surveyfill.grouping import Floats, Ints, Mask, each_group
@@ -98,18 +99,27 @@ class LinearModel(Model):
 
     @cached_property
     def full_sample(self) -> Solution:
-        found = self._solved(self.sums.full_sample)
-        return Solution(found.coefficients[0, :, 0], found.information[0, :, 0])
+        gram, sums = self.sums.full_sample.of_products(ONE), self.sums.full_sample.of_terms(self.y)
+        return Solution(solve_normal(gram, sums)[0][0, :, 0], gram[0, :, 0])
 
     def replicated(self) -> Solution:
-        return self._solved(self.sums)
+        """A shift can leave a rare level nearly no weight, or give some to one that has no records.
+
+        The equations are then wild, so in that replicate the shift acts through the full sample's instead.
+        """
+        gram, sums, full = self.sums.of_products(ONE), self.sums.of_terms(self.y), self.full_sample
+        coefficients, aliased = solve_normal(gram, sums)
+        if self.query.is_shifted([ONE, *self.sums.moving.values()]):
+            is_wild = aliased[1].any(axis=-1) | (
+                np.linalg.eigvalsh(gram[0] - STEADY_SHARE * gram[1])[..., 0] < 0
+            )
+            scores = sums - np.einsum("kdcab,db->kdca", gram, full.coefficients)
+            linear = solve_normal(full.information, (scores[0] - scores[1]).swapaxes(1, 2))[0].swapaxes(1, 2)
+            coefficients[0, is_wild], gram[0, is_wild] = (coefficients[1] + linear)[is_wild], gram[1, is_wild]
+        return Solution(coefficients, gram)
 
     def fitted(self) -> Quantity:
         return self.linear(self.full_sample.coefficients)
-
-    def _solved(self, sums: ModelSums) -> Solution:
-        gram = sums.of_products(ONE)
-        return Solution(solve_normal(gram, sums.of_terms(self.y))[0], gram)
 
 
 @dataclass(frozen=True)

@@ -92,6 +92,11 @@ class Query:
     def terms(self, quantity: Quantity) -> list[Term]:
         return [(*self._selection, *term) for term in quantity]
 
+    def is_shifted(self, quantities: Sequence[Quantity]) -> bool:
+        """Whether replicates add a shift to these totals. Under fractions alone they only change weights."""
+        factors = [factor for quantity in quantities for term in self.terms(quantity) for factor in term]
+        return any(not step.options.fractional for step in self.data.moving(factors))
+
     def located(self, pieces: Iterator[Records]) -> Iterator[tuple[Records, Ints]]:
         """Each piece with its records' rows in `keys`. A shift can reach domains that have none."""
         for piece in pieces:

@@ -24,6 +24,8 @@ from surveyfill.schemas.smooth import smooth
 OfTotals = Callable[[NDArray[Any]], NDArray[Any]]
 # The most estimates, or cells of a table, in one test.
 MOST_TESTED = 400
+# A replicate's shift is taken exactly if it leaves at least this share of what an estimate is divided by.
+STEADY_SHARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,7 @@ class Statistic:
     squares: list[Quantity] = field(default_factory=list)
     levels: list[str] | None = None
     interval: IntervalKind = IntervalKind.STUDENT
+    denominators: slice = field(default_factory=lambda: slice(1))  # the quantities that it may divide by
 
 
 def gradient(value: OfTotals, totals: Floats) -> Floats:
@@ -65,7 +68,8 @@ def of_totals(
 def total(options: Total, terms: Terms) -> Statistic:
     y = terms.measure(options.variable, "variable") if options.variable else Measure(ONE, ())
     squares = [ONE, product(y.value, y.value)]
-    return Statistic(y.present, [y.value], lambda t: t, lambda t, s: s[0] * s[1] - t**2, squares)
+    plain = Statistic(y.present, [y.value], lambda t: t, lambda t, s: s[0] * s[1] - t**2, squares)
+    return replace(plain, denominators=slice(0))
 
 
 def mean(options: OfVariable, terms: Terms) -> Statistic:
@@ -152,11 +156,12 @@ def correlation(options: Correlation, terms: Terms) -> Statistic:
 def function(options: Function, terms: Terms) -> Statistic:
     measures = [terms.measure_of(parse(sql), sql, f"totals.{name}") for name, sql in options.totals.items()]
     formula = smooth(options.expression)
-    return of_totals(
+    statistic = of_totals(
         [factor for measure in measures for factor in measure.present],
         [measure.value for measure in measures],
         lambda totals: np.asarray(formula(dict(zip(options.totals, totals, strict=True))))[None],
     )
+    return replace(statistic, denominators=slice(None))
 
 
 def line(y: tuple[Measure, float], x: tuple[Measure, float], at: float, levels: list[str]) -> Statistic:
