@@ -76,7 +76,7 @@ class Part:
             return np.asarray(values[0])
         slopes = gradient(self.statistic.value, totals[:, 1, :, 0])
         linear = np.einsum("qld,qdc->ldc", slopes, totals[:, 0] - totals[:, 1])
-        return np.where(is_wild, values[1] + linear, values[0])
+        return np.asarray(np.where(is_wild, values[1] + linear, values[0]))
 
     def emptied(self) -> Mask:
         """Rows × replicates: where the row's domain has no weight."""
