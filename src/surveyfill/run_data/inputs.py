@@ -25,6 +25,8 @@ class Inputs:
     table: Callable[[str], pl.DataFrame]
     source: Source
     warn: Warn
+    # Told how many of a long stage's steps or estimates are done, and how many there are.
+    advance: Callable[[int, int], None] = lambda done, count: None
 
     @cached_property
     def sample(self) -> pl.DataFrame:
