@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Self, TypeVar
 
 from pydantic import Field, field_validator, model_validator
 
@@ -17,6 +17,8 @@ from surveyfill.schemas.sections.section import Count, Mention, Name, Section, u
 from surveyfill.schemas.sections.sensitivity import PLAIN_MODEL, Assumptions, Sensitivity, one_by_one
 from surveyfill.schemas.sections.variables import Column, Cut, Derivation
 from surveyfill.schemas.sections.weighting import AnyWeighting
+
+_Node = TypeVar("_Node")
 
 
 class Gates(Section):
@@ -34,7 +36,7 @@ class Outputs(Section):
     report: bool = True
 
 
-def reachable(names: Iterable[str], sources: Callable[[str], Iterable[str]]) -> set[str]:
+def reachable(names: Iterable[_Node], sources: Callable[[_Node], Iterable[_Node]]) -> set[_Node]:
     """These names, their sources, the sources of those, and so on. A cycle does no harm."""
     found, waiting = set(), list(names)
     while waiting:

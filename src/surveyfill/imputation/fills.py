@@ -1,6 +1,6 @@
 """What an imputation method gives."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -9,7 +9,6 @@ import polars as pl
 
 from surveyfill.imputation.pools import Pools
 from surveyfill.numerics.grouping import Floats, Ints, Mask
-from surveyfill.schemas.sql.broadcasting import blank_unless
 
 
 @dataclass(frozen=True)
@@ -67,20 +66,42 @@ class Fills:
     draws: Draws
 
     def complete(self, frame: pl.DataFrame) -> pl.DataFrame:
-        """The frame with the step's values. Of a recipient's several values, one stands in for all."""
-        row = np.full(frame.height, -1)
-        row[self.draws.unit] = np.arange(len(self.draws.unit))
-        if len(self.draws.unit):
-            drawn = self.draws.values[np.maximum(row, 0)]
-            frame = frame.with_columns(
-                filled(frame[name], blank_unless(drawn[name], pl.Series(row >= 0))) for name in self.variables
-            )
-        if (whole := row[self.pools.recipient] < 0).any():
-            source = np.arange(frame.height)
-            first = self.pools.bounds[self.pools.recipient_pool[whole]]
-            source[self.pools.recipient[whole]] = self.pools.donor[first]
-            frame = frame.with_columns(frame[n].fill_null(frame[n].gather(source)) for n in self.variables)
-        return frame
+        return complete(frame, [self])
+
+    def complete_column(self, column: pl.Series) -> pl.Series:
+        """One of the step's variables with its values. Of a recipient's several values, the last stands in.
+
+        For a recipient that takes its whole pool, the first donor's value does.
+        """
+        draws, pools = self.draws, self.pools
+        last = np.flatnonzero(np.diff(draws.unit, append=-1))
+        if len(last):
+            column = _filled_at(column, draws.unit[last], draws.values[column.name][last])
+        if len(last) < len(pools.recipient):
+            whole = ~np.isin(pools.recipient, draws.unit, kind="table")
+            first = pools.donor[pools.bounds[pools.recipient_pool[whole]]]
+            column = _filled_at(column, pools.recipient[whole], column[first])
+        return column
+
+
+def complete(frame: pl.DataFrame, fills: Iterable[Fills]) -> pl.DataFrame:
+    """The frame with the values of all these steps, in their order, for the variables that it has."""
+    columns = dict[str, pl.Series]()
+    for each in fills:
+        for name in each.variables:
+            if (column := columns.get(name, frame.get_column(name, default=None))) is not None:
+                columns[name] = each.complete_column(column)
+    return frame.with_columns(list(columns.values())) if columns else frame
+
+
+def _filled_at(column: pl.Series, units: Ints, values: pl.Series) -> pl.Series:
+    given = filled(column[units], values)
+    if given.dtype.is_numeric() or given.dtype in (pl.String, pl.Boolean):
+        return column.cast(given.dtype).clone().scatter(units, given)
+    # Polars cannot scatter values of every type.
+    source = np.arange(len(column))
+    source[units] = len(column) + np.arange(len(units))
+    return pl.concat([column.cast(given.dtype), given])[source]
 
 
 def filled(column: pl.Series, values: pl.Series) -> pl.Series:
@@ -89,5 +110,7 @@ def filled(column: pl.Series, values: pl.Series) -> pl.Series:
         used = values.filter(column.is_null())
         if ((used == used.floor()) & (used.abs() < 2**53)).all():
             values = values.cast(pl.Int64, strict=False)
+    if values.dtype == column.dtype:
+        return column.zip_with(column.is_not_null(), values)
     is_share = values.dtype.is_float() and column.dtype == pl.Boolean
     return (column.cast(pl.Float64) if is_share else column).fill_null(values)

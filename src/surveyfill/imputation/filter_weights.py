@@ -19,7 +19,7 @@ import numpy as np
 import polars as pl
 
 from surveyfill.imputation.pools import Pools, form_pools
-from surveyfill.imputation.roles import follow_ups, has_all, matches
+from surveyfill.imputation.roles import has_all, matches
 from surveyfill.numerics.grouping import Floats, Ints, Mask, cross, divide, mask, row_codes, sum_by, union
 from surveyfill.replication.weights import Weights
 from surveyfill.schemas.sections.imputation import ImputeStep
@@ -50,7 +50,7 @@ class FilterWeights:
         deduced: Mask,
     ) -> Self | None:
         """None where the donors, as they are, already stand for the blanks."""
-        asked = follow_ups(variables, step.variables)
+        asked = variables.follow_ups(step.variables)
         filters = [name for name in step.variables if name in variables.sources(map(scope_of, asked))]
         known = has_all(frame, filters)
         blank = pools.recipient[~known[pools.recipient]]

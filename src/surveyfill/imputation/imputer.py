@@ -13,7 +13,6 @@ from surveyfill.imputation.pool_builder import DECK_WEIGHT, PoolBuilder
 from surveyfill.imputation.pools import Pools
 from surveyfill.imputation.problem import ImputationProblem, Rules
 from surveyfill.imputation.registry import METHODS
-from surveyfill.imputation.roles import follow_ups
 from surveyfill.numerics.grouping import Floats, Ints
 from surveyfill.numerics.seeds import stream
 from surveyfill.replication.design import name_units
@@ -22,6 +21,9 @@ from surveyfill.schemas.sections.imputation import (
     ImputeStep,
 )
 from surveyfill.schemas.sections.sensitivity import Assumptions
+from surveyfill.schemas.sections.variables import Column
+
+_UNDECLARED = Column()
 
 
 @dataclass(frozen=True)
@@ -36,25 +38,24 @@ class Imputer(PoolBuilder):
         self, index: int, fills: Mapping[int, Fills], pools: Pools, weights: Floats
     ) -> ImputationProblem:
         step, place, cold_deck = self.steps.options[index], self.steps.places[index], self.cold_deck(index)
-        values, rules = self.reported.select(step.variables), self.rules.on(step.variables)
+        values, rules = self._reported(step.variables), self.rules.on(step.variables)
         weights = self.donor_weights(index, fills, pools, Weights.plain(weights)).full
         if cold_deck is not None:
             values = pl.concat([values, cold_deck.select(step.variables)], how="vertical_relaxed")
             weights = np.concatenate([weights, cold_deck[DECK_WEIGHT].to_numpy()])
-        declared = {name for name, column in self.spec.columns.items() if column.kind == "integer"}
-        whole = {name for name in step.variables if self.reported.schema[name].is_integer()}
+        declared = {n for n in step.variables if self.spec.columns.get(n, _UNDECLARED).kind == "integer"}
+        whole = {name for name in step.variables if self.reported[name].dtype.is_integer()}
         if not step.draws:
             # A mean need only be whole where rules make other whole numbers add up with it.
             is_bound = len(rules.columns) > 1 and not step.has_analytic_variance
             whole &= declared.intersection(rules.columns) if is_bound else set()
         names = [*sorted(step.variables), *["\0fallback"] * place.count("fallback")]
         names += [f"\0repetition {self.repetition}"] * step.is_multiple
-        earlier_steps = {other: done for other, done in fills.items() if other < index}
         return ImputationProblem(
             place=place,
             names=step.variables,
             auxiliaries=step.auxiliaries,
-            look=lambda: self._frame(index, fills),
+            look=lambda: self._frame(index, fills, is_whole=True),
             values=values,
             variables=self.steps.variables,
             columns=self.spec.columns,
@@ -64,7 +65,7 @@ class Imputer(PoolBuilder):
             psu=self.design.psu,
             rng=stream(self.spec.seed, "impute", *names),
             warn=prefixed(place, self.warn),
-            wanted=lambda: self._needs(index, earlier_steps, self._frame(index, fills)),
+            wanted=lambda: self._needs(index, fills, self._frame(index, fills)),
             assumed={name: each for name, each in self.assumed.items() if name in step.variables},
             whole=frozenset(whole),
             keeps_sums=not step.draws,
@@ -80,16 +81,16 @@ class Imputer(PoolBuilder):
     def _reweights_for_filter(self, index: int) -> bool:
         """Whether reweighting the donors would change a filter question's distribution, and nothing else."""
         step, variables = self.steps.options[index], self.steps.variables
-        own = set(step.variables).difference(follow_ups(variables, step.variables))
+        own = set(step.variables).difference(variables.follow_ups(step.variables))
         return step.can_reweight({n: variables.is_number(self.reported[n]) for n in own})
 
     def _filter_weights(self, index: int, fills: Mapping[int, Fills], pools: Pools) -> FilterWeights | None:
         step, variables = self.steps.options[index], self.steps.variables
-        has_follow_ups = follow_ups(variables, step.variables)
-        if not has_follow_ups or not len(pools.recipient) or step.deck_key or not step.uses_respondents:
+        follow_ups = variables.follow_ups(step.variables)
+        if not follow_ups or not len(pools.recipient) or step.deck_key or not step.uses_respondents:
             return None
         deduced = np.zeros(self.reported.height, bool)
-        for name in set(step.variables).difference(follow_ups(variables, step.variables)):
+        for name in set(step.variables).difference(follow_ups):
             deduced[self.deduced.get(name, [])] = True
         frame = self._frame(index, fills)
         return FilterWeights.of(step, frame, variables, pools, self.design.responded, deduced)
@@ -98,8 +99,7 @@ class Imputer(PoolBuilder):
         """The problem of a step that is done. A model that came from a cold deck gets its donors back."""
         step, pools = self.steps.options[index], fills[index].pools
         if step.deck_key and not step.uses_respondents:
-            earlier_steps = {other: done for other, done in fills.items() if other < index}
-            pools = self.form_pools(index, earlier_steps, weights.full)[0]
+            pools = self.form_pools(index, fills, weights.full)[0]
             pools = pools.within(np.isin(pools.recipient, fills[index].pools.recipient))
         return self.problem(index, fills, pools, weights.full)
 
@@ -122,13 +122,15 @@ class Imputer(PoolBuilder):
         served = step.fractional | np.isin(pools.recipient, draws.unit, kind="table")
         done = Fills(step.variables, pools.within(served, problem.units), draws)
         if not step.fallback:
-            self._require_all_filled(index, {**fills, index: done})
+            self._require_all_filled(index, fills, done.pools.recipient)
         return done
 
-    def _require_all_filled(self, index: int, fills: Mapping[int, Fills]) -> None:
+    def _require_all_filled(self, index: int, fills: Mapping[int, Fills], served: Ints) -> None:
         step, place = self.steps.options[index], self.steps.places[index]
-        frame = self.steps.seen_by(index, self.reported, fills)
+        frame = self._frame(index, fills).head(self.reported.height)
         wanted = self._needs(index, fills, frame)
+        for lacking in wanted.values():
+            lacking[served] = False
         if (left := np.any(list(wanted.values()), axis=0)).any():
             blank = [name for name in step.auxiliaries if frame[name].filter(left).has_nulls()]
             why = f"a blank in {' or '.join(blank)}" if blank else METHODS[step.method].shortfall

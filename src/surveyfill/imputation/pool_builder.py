@@ -1,13 +1,13 @@
 """Each step's recipients and donors, in their pools."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
 from surveyfill.errors import DataError
-from surveyfill.imputation.fills import Fills
+from surveyfill.imputation.fills import Fills, complete
 from surveyfill.imputation.fractional.joint import joint_pools
 from surveyfill.imputation.pools import Collapse, Match, Pools, form_pools
 from surveyfill.imputation.problem import earlier
@@ -71,8 +71,13 @@ class PoolBuilder:
             return joint_pools(cells, categories, frame.select(numbers), found, psu, step.min_donors)
         return form_pools(cells, found, psu, step.min_donors)
 
-    def _frame(self, index: int, fills: Mapping[int, Fills]) -> pl.DataFrame:
-        frame = self.steps.seen_by(index, self.reported, fills)
+    def _reported(self, names: Iterable[str]) -> pl.DataFrame:
+        """Every operation on a frame takes time for each column, so a step is given only its own."""
+        return pl.DataFrame([self.reported[name] for name in names])
+
+    def _frame(self, index: int, fills: Mapping[int, Fills], is_whole: bool = False) -> pl.DataFrame:
+        reported = self.reported if is_whole else self._reported(sorted(self.steps.read_by(index)))
+        frame = self.steps.seen_by(index, reported, fills)
         cold_deck = self.cold_deck(index)
         before = self.earlier(index)
         frame = frame if before is None else frame.with_columns(before)
@@ -81,9 +86,8 @@ class PoolBuilder:
     def _needs(self, index: int, fills: Mapping[int, Fills], frame: pl.DataFrame) -> dict[str, Mask]:
         """For each variable, the units that still lack it. A fallback has those that its step left."""
         step, waiting = self.steps.options[index], self.design.responded.copy()
-        for other, done in fills.items():
-            if done.variables == step.variables and other <= index:
-                waiting[done.pools.recipient] = False
+        for other in self.steps.tried_before(index):
+            waiting[fills[other].pools.recipient] = False
         opened = {name: self._imputed_filter(index, name, fills) for name in step.variables}
         return {name: mask & waiting for name, mask in needs(frame.head(len(waiting)), opened).items()}
 
@@ -102,15 +106,15 @@ class PoolBuilder:
 
     def _imputed_filter(self, index: int, name: str, fills: Mapping[int, Fills]) -> Mask:
         """The units for whom imputed answers, and no blank that stays, decide whether a variable applies."""
-        opened, filled = np.zeros(self.reported.height, bool), self.reported
-        own = self.steps.options[index].variables
-        for other in sorted(self.steps.filling([scope_of(name)])):
-            if self.steps.options[other].variables != own:
-                opened[fills[other].pools.recipient] = True
-                filled = fills[other].complete(filled)
-        for question in self.steps.variables.stored([scope_of(name)]) if opened.any() else ():
-            is_asked = applies(self.reported, question, if_undecided=True)
-            opened &= filled[question].is_not_null().to_numpy() | ~is_asked
+        opened, own = np.zeros(self.reported.height, bool), self.steps.options[index].variables
+        others = sorted(self.steps.filling([scope_of(name)]))
+        filters = [fills[other] for other in others if self.steps.options[other].variables != own]
+        for each in filters:
+            opened[each.pools.recipient] = True
+        questions = self.steps.variables.stored([scope_of(name)]) if opened.any() else ()
+        for filled in complete(self._reported(questions), filters):
+            is_asked = applies(self.reported, filled.name, if_undecided=True)
+            opened &= filled.is_not_null().to_numpy() | ~is_asked
         return opened
 
     def _no_donor(self, index: int, match: Match) -> DataError:

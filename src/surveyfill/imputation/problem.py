@@ -85,7 +85,8 @@ class ImputationProblem:
         return self.pools.pool_of_unit(self.units)
 
     def donors_of(self, recipient: int) -> Ints:
-        return np.asarray(self.pools.donor[self.pools.donor_pool == self.pool_of_unit[recipient]])
+        pool, bounds = self.pool_of_unit[recipient], self.pools.bounds
+        return self.pools.donor[bounds[pool] : bounds[pool + 1]] if pool >= 0 else self.pools.donor[:0]
 
     @property
     def has_rules(self) -> bool:
@@ -208,7 +209,7 @@ class ImputationProblem:
 
     def records(self, units: Ints, changed: pl.DataFrame) -> pl.DataFrame:
         """What the rules see of these units with other values, less those that do not apply."""
-        scoped = [name for name in changed.columns if name in self.variables.scoped]
+        scoped = [name for name in changed.columns if self.variables.is_scoped(name)]
         needed = self.variables.stored(scoped).union(self.rules.columns, changed.columns)
         records = self.frame.select(sorted(needed))[units].with_columns(changed)
         return records.with_columns(self.variables.resolve(records, scoped).select(scoped))

@@ -10,15 +10,12 @@ from surveyfill.numerics.grouping import Ints, Mask, cross, row_codes
 from surveyfill.variables.derived import Variables, applies, scope_of
 
 
-def follow_ups(variables: Variables, filters: Sequence[str]) -> list[str]:
-    """The variables whose `applies_when` depends on any of these."""
-    return [name for name in variables.scoped if variables.sources([scope_of(name)]).intersection(filters)]
-
-
 def has_all(frame: pl.DataFrame, names: Sequence[str]) -> Mask:
     """The units that have a value of every one of these variables."""
-    known = (frame[name].is_not_null().to_numpy() for name in names)
-    return np.asarray(np.all([np.ones(frame.height, bool), *known], axis=0))
+    known = np.ones(frame.height, bool)
+    for name in (name for name in names if frame[name].has_nulls()):
+        known &= frame[name].is_not_null().to_numpy()
+    return known
 
 
 def needs(frame: pl.DataFrame, imputed_filter: Mapping[str, Mask]) -> dict[str, Mask]:
@@ -50,7 +47,7 @@ def matches(
     group, example = cross(
         np.zeros_like(recipients), *(wanted[name][recipients].astype(np.intp) for name in follow_up)
     )
-    answered = frame.select(pl.col(name).is_not_null() for name in follow_ups(variables, names))
+    answered = frame.select(pl.col(name).is_not_null() for name in variables.follow_ups(names))
     found = []
     for number, unit in enumerate(recipients[example]):
         donors = np.flatnonzero(complete & has_all(frame, [name for name in follow_up if wanted[name][unit]]))

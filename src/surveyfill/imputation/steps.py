@@ -2,15 +2,18 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Self
+from functools import cached_property
+from heapq import heappop, heappush
+from typing import Self, TypeVar
 
 import polars as pl
 
-from surveyfill.imputation.fills import Fills
-from surveyfill.imputation.roles import follow_ups
+from surveyfill.imputation.fills import Fills, complete
 from surveyfill.schemas.sections.imputation import ImputeStep
-from surveyfill.schemas.spec import Spec
+from surveyfill.schemas.spec import Spec, reachable
 from surveyfill.variables.derived import Variables, scope_of
+
+_Key = TypeVar("_Key")
 
 
 @dataclass(frozen=True)
@@ -34,22 +37,24 @@ class Steps:
             linked = [tie for tie in ties if tie & names]
             ties = [tie for tie in ties if not tie & names] + [frozenset(names).union(*linked)]
         ties = [tie for tie in ties if any(tie & names for names in ruled)]
-        return cls(list(spec.steps.values()), variables, list(spec.steps), ties)
+        steps = spec.steps
+        return cls(list(steps.values()), variables, list(steps), ties)
 
     def filling(self, names: Iterable[str]) -> set[int]:
         """The steps that fill these variables, or any that they are computed from."""
-        sources = self.variables.sources(names)
-        return {index for index, step in enumerate(self.options) if sources.intersection(step.variables)}
+        return {index for name in self.variables.sources(names) for index in self._fillers.get(name, ())}
 
     def tied_to(self, index: int) -> set[str]:
-        return {name for tie in self.ties if tie.intersection(self.options[index].variables) for name in tie}
+        return set[str]().union(*(self._tie_of.get(name, ()) for name in self.options[index].variables))
 
-    def prerequisites(self, index: int) -> set[int]:
+    def tried_before(self, index: int) -> list[int]:
+        """The steps whose leftovers this one fills, if it is a fallback."""
+        own = self.options[index].variables
+        return [i for i in self._fillers[own[0]] if i < index and self.options[i].variables == own]
+
+    def prerequisites(self, index: int) -> frozenset[int]:
         """The earlier steps that decide this one's cells, recipients, donors or values."""
-        step = self.options[index]
-        scopes = map(scope_of, [*step.variables, *follow_ups(self.variables, step.variables)])
-        needed = [*step.cells, *step.auxiliaries, *step.variables, *scopes, *self.tied_to(index)]
-        return {earlier for earlier in self.filling(needed) if earlier < index}
+        return self._prerequisites[index]
 
     def is_settled(self, index: int) -> bool:
         """Whether the sample's reported values alone give the step its pools."""
@@ -58,42 +63,44 @@ class Steps:
 
     def dependants(self, index: int) -> list[int]:
         """The later single steps whose values are predicted from this one's, or fitted to them by rules."""
-        moved, found = set(self.options[index].variables), []
-        for later, step in enumerate(self.options):
-            if later <= index or step.fractional or step.variables == self.options[index].variables:
-                continue
-            if moved & (self.variables.stored(step.auxiliaries) | self.tied_to(later)):
-                moved.update(step.variables)
-                found.append(later)
-        return found
+        own, found = self.options[index].variables, list[int]()
+        waiting, seen = [index], {index}
+        while waiting:
+            found.append(at := heappop(waiting))
+            readers = {later for name in self.options[at].variables for later in self._readers.get(name, ())}
+            for later in readers - seen:
+                if later > at and not self.options[later].fractional and self.options[later].variables != own:
+                    seen.add(later)
+                    heappush(waiting, later)
+        return found[1:]
 
     def following(self, names: Iterable[str]) -> set[int]:
         """The steps that fill these variables, and those that depend on such a step."""
-        found = {index for index, step in enumerate(self.options) if set(names).intersection(step.variables)}
-        for index in range(len(self.options)) if found else ():
-            if self.prerequisites(index) & found:
-                found.add(index)
-        return found
+        own = (index for name in names for index in self._fillers.get(name, ()))
+        return reachable(own, lambda index: self._waiting_for.get(index, ()))
 
     def before_weighting(self, weighting_variables: Iterable[str]) -> set[int]:
-        early = self.filling(weighting_variables)
-        for index in reversed(range(len(self.options))):
-            if index in early:
-                early |= self.prerequisites(index)
-        return early
+        return reachable(self.filling(weighting_variables), self.prerequisites)
 
     def on_base_weights(self, weighting_variables: Iterable[str]) -> set[int]:
         asked = {index for index, step in enumerate(self.options) if step.weights == "base"}
         return asked | self.before_weighting(weighting_variables)
 
     def single_values(self, reported: pl.DataFrame, fills: Mapping[int, Fills]) -> pl.DataFrame:
-        """The data with these steps' values, bar the fractional ones, and all that follows from them."""
-        frame, filled = reported, list[str]()
-        for index, step in fills.items():
-            if not self.options[index].fractional:
-                frame = step.complete(frame)
-                filled += step.variables
-        return self.variables.following(filled).resolve(frame)
+        """The data with these steps' values, bar the fractional ones, and all that follows from them.
+
+        `reported` may hold only some of the variables, with all that those are computed from.
+        """
+        single = [step for index, step in fills.items() if not self.options[index].fractional]
+        moved = self.variables.following(name for step in single for name in step.variables)
+        held = (name for name in moved.definitions if reported.get_column(name, default=None) is not None)
+        return moved.resolve(complete(reported, single), held)
+
+    def read_by(self, index: int) -> set[str]:
+        """All the variables that decide a step's recipients, donors and cells."""
+        step = self.options[index]
+        named = (*step.variables, *step.cells, *step.auxiliaries, *self.variables.follow_ups(step.variables))
+        return self.variables.sources(named)
 
     def seen_by(self, index: int, reported: pl.DataFrame, fills: Mapping[int, Fills]) -> pl.DataFrame:
         """A fallback does not see its own step's values, and only a multiple step sees another's."""
@@ -101,3 +108,39 @@ class Steps:
         seen = (i for i in sorted(self.prerequisites(index)) if self.options[i].variables != own)
         others = [i for i in seen if self.options[index].is_multiple or not self.options[i].is_multiple]
         return self.single_values(reported, {i: fills[i] for i in others})
+
+    @cached_property
+    def _fillers(self) -> dict[str, list[int]]:
+        return _inverted(step.variables for step in self.options)
+
+    @cached_property
+    def _readers(self) -> dict[str, list[int]]:
+        """For each variable, the steps that predict from it, or whose rules name it."""
+        steps = enumerate(self.options)
+        return _inverted(self.variables.stored(step.auxiliaries) | self.tied_to(i) for i, step in steps)
+
+    @cached_property
+    def _waiting_for(self) -> dict[int, list[int]]:
+        return _inverted(self._prerequisites)
+
+    @cached_property
+    def _tie_of(self) -> dict[str, frozenset[str]]:
+        return {name: tie for tie in self.ties for name in tie}
+
+    @cached_property
+    def _prerequisites(self) -> list[frozenset[int]]:
+        found = []
+        for index, step in enumerate(self.options):
+            scopes = map(scope_of, [*step.variables, *self.variables.follow_ups(step.variables)])
+            needed = [*step.cells, *step.auxiliaries, *step.variables, *scopes, *self.tied_to(index)]
+            found.append(frozenset(earlier for earlier in self.filling(needed) if earlier < index))
+        return found
+
+
+def _inverted(keys: Iterable[Iterable[_Key]]) -> dict[_Key, list[int]]:
+    """From each step's keys, each key's steps."""
+    steps: dict[_Key, list[int]] = {}
+    for index, own in enumerate(keys):
+        for key in own:
+            steps.setdefault(key, []).append(index)
+    return steps

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
 from typing import Self
 
@@ -31,9 +32,9 @@ def unit_ids(sample: pl.DataFrame, name: str | None) -> pl.Series:
 
 def applies(frame: pl.DataFrame, name: str, if_undecided: bool) -> Mask:
     """Whether a variable applies to each unit of a resolved frame."""
-    if scope_of(name) not in frame:
+    if (scope := frame.get_column(scope_of(name), default=None)) is None:
         return np.ones(frame.height, bool)
-    return frame[scope_of(name)].fill_null(if_undecided).to_numpy()
+    return scope.fill_null(if_undecided).to_numpy()
 
 
 @dataclass(frozen=True)
@@ -79,10 +80,18 @@ class Variables:
         categories = frozenset(name for name, column in spec.columns.items() if column.kind == "category")
         return cls(_in_order(definitions, set(scoped)), levels, categories, derived_from)
 
-    @property
+    @cached_property
     def scoped(self) -> list[str]:
         """The variables that have an `applies_when`."""
-        return [name for name, definition in self.definitions.items() if name in definition.inputs]
+        return list(filter(self.is_scoped, self.definitions))
+
+    def is_scoped(self, name: str) -> bool:
+        return name in self._inputs(name)
+
+    def follow_ups(self, filters: Iterable[str]) -> list[str]:
+        """The variables whose `applies_when` depends on any of these."""
+        moved = self._computed_from(filters)
+        return [name for name in moved if self.is_scoped(name) and scope_of(name) in moved]
 
     def is_number(self, column: pl.Series) -> bool:
         """Whether a variable is an amount, and not text or a code."""
@@ -107,22 +116,20 @@ class Variables:
 
     def following(self, names: Iterable[str]) -> Self:
         """Only the definitions whose values can change when these variables do."""
-        moved, kept = set(names), {}
-        for name, definition in self.definitions.items():
-            if moved.intersection(definition.inputs):
-                moved.add(name)
-                kept[name] = definition
-        return replace(self, definitions=kept)
+        return replace(self, definitions=self._computed_from(names))
 
     def resolve(self, frame: pl.DataFrame, names: Iterable[str] | None = None) -> pl.DataFrame:
         """The frame with every definition computed, or those that `names` need."""
-        needed = self.definitions.keys() if names is None else self.sources(names)
-        for name, definition in self.definitions.items():
-            if name in needed:
-                compute = holds if definition.is_condition else evaluate
-                values = compute(definition.expression, frame, definition.place)
-                frame = frame.with_columns(values.alias(name))
-        return frame
+        needed = self.definitions if names is None else self._in_turn(self.sources(names))
+        computed = dict[str, pl.Series]()
+        for name, definition in needed.items():
+            # Each sees only its inputs, since every operation on a frame takes time for each column.
+            known = (computed.get(each, frame.get_column(each, default=None)) for each in definition.inputs)
+            columns = [column for column in known if column is not None]
+            seen = pl.DataFrame(columns) if columns else frame
+            compute = holds if definition.is_condition else evaluate
+            computed[name] = compute(definition.expression, seen, definition.place).alias(name)
+        return frame.with_columns(list(computed.values())) if computed else frame
 
     def cells(self, frame: pl.DataFrame, names: Sequence[str]) -> pl.DataFrame:
         """The cell variables of a resolved frame. Not applicable counts as a value, and not as missing."""
@@ -154,7 +161,7 @@ class Variables:
         reached = reachable(names, lambda name: self._inputs(name) if self.stored([name]) & of else ())
         free = {name for name in reached if not self.stored([name]) & of}
         # A variable with a scope is defined by its own stored value.
-        return self.resolve(frame, free).select(sorted(free | (reached.intersection(self.scoped) - of)))
+        return self.resolve(frame, free).select(sorted(free | (set(filter(self.is_scoped, reached)) - of)))
 
     def declared(self, name: str, dtype: pl.DataType) -> pl.Series | None:
         """A category's declared levels, in their order and in the column's type."""
@@ -169,10 +176,34 @@ class Variables:
 
     def codes(self, frame: pl.DataFrame, name: str) -> Ints:
         """Each unit's level, counted in the declared order or else the sorted one; −1 if it is missing."""
-        return encode(frame[name], self.declared(name, frame.schema[name]))[0]
+        return encode(frame[name], self.declared(name, frame[name].dtype))[0]
 
     def _inputs(self, name: str) -> tuple[str, ...]:
         return self.definitions[name].inputs if name in self.definitions else ()
+
+    def _computed_from(self, names: Iterable[str]) -> dict[str, Definition]:
+        def users(name: str) -> Sequence[str]:
+            return self._users.get(name, ())
+
+        return self._in_turn(reachable((user for name in names for user in users(name)), users))
+
+    def _in_turn(self, names: set[str]) -> dict[str, Definition]:
+        """The definitions of those of these names that have one, in the order they can be computed."""
+        defined = sorted((name for name in names if name in self._turns), key=self._turns.__getitem__)
+        return {name: self.definitions[name] for name in defined}
+
+    @cached_property
+    def _turns(self) -> dict[str, int]:
+        return {name: turn for turn, name in enumerate(self.definitions)}
+
+    @cached_property
+    def _users(self) -> dict[str, list[str]]:
+        """For each variable, the definitions that name it."""
+        users: dict[str, list[str]] = {}
+        for name, definition in self.definitions.items():
+            for source in definition.inputs:
+                users.setdefault(source, []).append(name)
+        return users
 
 
 def _classes(rule: Cut) -> pl.Expr:
