@@ -11,6 +11,7 @@ from surveyfill.errors import Fault, SurveyfillError, ignore
 from surveyfill.flows.caching import run_stage
 from surveyfill.flows.executor import Executor, Progress
 from surveyfill.flows.job import RunRequest, attempted, prepare
+from surveyfill.flows.pipeline import check_outputs
 from surveyfill.flows.work import STAGES
 from surveyfill.schemas.loading import Draft, read_draft
 from surveyfill.schemas.spec import Spec
@@ -70,6 +71,8 @@ def _attempt(draft: Draft, request: RunRequest, findings: Findings, whole: bool)
             run_stage(job, name, attempt, Executor(Progress()))
             findings.warnings = attempt.manifest.warnings
         findings.rows, findings.columns = attempt.run.table("sample").shape
+        if whole:
+            check_outputs(job, attempt)
 
 
 class _Remainder:

@@ -4,7 +4,7 @@ import time
 from pathlib import Path
 
 from surveyfill.audit.stored_run import StoredRun
-from surveyfill.errors import Fault, GateError
+from surveyfill.errors import Fault, GateError, ignore
 from surveyfill.files import out_folder
 from surveyfill.flows.baseline import Baseline
 from surveyfill.flows.caching import run_stage
@@ -17,6 +17,7 @@ from surveyfill.report.display import describe_gate
 from surveyfill.store.history import History
 from surveyfill.store.records import Artifact, Manifest, ReplicationRecord
 from surveyfill.store.store import Store
+from surveyfill.summaries.microdata import check_size
 from surveyfill.tasks import publish
 
 
@@ -31,8 +32,18 @@ def run_pipeline(job: Job, attempt: Attempt, executor: Executor) -> StoredRun:
                 executor.retried(lambda: Baseline(job, attempt).compare_data())
                 if notice := attempt.run.unchanged_notice:
                     executor.progress.note(notice)
+            if name == "impute":
+                executor.retried(lambda: check_outputs(job, attempt))
         executor.here("publish", lambda: _publish(job, attempt, executor))
     return attempt.run
+
+
+def check_outputs(job: Job, attempt: Attempt) -> None:
+    """Refuse what could not be published, once the imputation is done and before the rest of the work."""
+    with ONE_BLAS_THREAD:
+        check_size(
+            View(job, "publish", publish.__name__, job.spec, attempt.manifest.artifacts).inputs(ignore)
+        )
 
 
 def _publish(job: Job, attempt: Attempt, executor: Executor) -> None:

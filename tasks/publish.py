@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import polars as pl
@@ -14,7 +15,7 @@ from surveyfill.run_data.completion import Completions
 from surveyfill.run_data.inputs import Inputs
 from surveyfill.store.records import Gate, ResponseRate
 from surveyfill.summaries.item_summary import summarise_items
-from surveyfill.summaries.microdata import checked_microdata
+from surveyfill.summaries.microdata import microdata_files
 from surveyfill.summaries.quality_gates import Evidence, WaveSize, check_gates
 from surveyfill.summaries.reporting import LastGood, content
 from surveyfill.summaries.weight_summary import unit_response
@@ -53,8 +54,7 @@ def publish(
     if all(gate.passed for gate in gates):
         writers["estimates.csv"] = lambda path: write_csv(labelled, path)
     if writers and spec.outputs.microdata:
-        batches = checked_microdata(completions)
-        writers["microdata.parquet"] = lambda path: write_batches(batches, path)
+        writers |= {name: partial(write_batches, own) for name, own in microdata_files(completions).items()}
 
     def report(path: Path) -> None:
         said = content(completions, item_summary, estimates, gates, provenance, last_good, warnings())

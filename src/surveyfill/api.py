@@ -43,6 +43,11 @@ class Run:
     def microdata(self) -> pl.DataFrame:
         return self._stored.table("microdata.parquet")
 
+    @cached_property
+    def fractions(self) -> pl.DataFrame | None:
+        """The fractional values, if they were too many for the microdata."""
+        return self._stored.table("fractions.parquet") if self._stored.has("fractions.parquet") else None
+
 
 def load_spec(spec: SpecSource) -> dict[str, Any]:
     """Check a spec, and return it as a dict with its defaults filled in and its paths absolute.

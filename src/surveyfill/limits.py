@@ -7,9 +7,10 @@ REPLICATES = 5_000
 IMPUTATIONS = 1_000
 ESTIMATE_ROWS = 1_000_000
 PROPORTION_LEVELS = 1_000
-# Fractional microdata are refused when they pass both of these.
-MICRODATA_ROWS_PER_RESPONDENT = 50
-MICRODATA_ROWS = 1_000_000
+# Fractional values go in a long file when the microdata would pass both of these, in all and for each
+# respondent. That file is refused when it would pass them, in all and for each missing value.
+FRACTIONAL_ROWS = 1_000_000
+FRACTIONAL_ROWS_EACH = 50
 
 # Sizes past which the work is arranged in another way, to bound its memory.
 # A matrix of replicate factors is stored if it has no more numbers than this, and else made when needed.

@@ -230,9 +230,9 @@ PAST_A_LIMIT = {
         "impute: [{variables: a, method: fefi}, {variables: b, method: fefi}]\n"
         "estimates: [{statistic: total, by: [a, b]}]",
     ),
-    "over 50 for each respondent": (
-        GAPS,
-        "impute: [{variables: a, method: fefi}, {variables: b, method: fefi}]",
+    "over 50 for each missing value": (
+        {"a": [*range(2000), *[None] * 2000], "b": UNITS},
+        "impute: [{variables: a, method: fefi}]",
     ),
 }
 

@@ -1,7 +1,7 @@
 """A stored run's microdata or estimates, as a file for another program."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
 
@@ -10,7 +10,7 @@ import polars as pl
 from surveyfill.audit.stored_run import StoredRun
 from surveyfill.errors import SpecError, listed
 from surveyfill.exporting import codebook
-from surveyfill.exporting.formats import FORMATS
+from surveyfill.exporting.formats import FORMATS, Format
 from surveyfill.exporting.scripts import SCRIPTS, Declaration
 from surveyfill.files.writing import write_csv, write_together
 from surveyfill.schemas.spec import Spec
@@ -28,7 +28,7 @@ def export(run: StoredRun, target: Path, estimates: bool, force: bool) -> list[P
         inputs = list(pl.read_parquet_schema(run.store.path(run.verified("sample"))))
         labels = codebook.microdata_labels(table.columns, run.labels, inputs)
         own = list(codebook.added_columns(table.columns))
-    form = FORMATS[suffix]
+    form, long = FORMATS[suffix], f".fractions.{suffix}"
     names = form.naming.map(table.columns, own) if form.naming else {name: name for name in table.columns}
     table = form.storable(table).rename(names)
     variables = {names[name]: text for name, text in labels.variables.items()}
@@ -41,12 +41,21 @@ def export(run: StoredRun, target: Path, estimates: bool, force: bool) -> list[P
     if not estimates:
         notes = {names[name]: note for name, note in codebook.spec_notes(run.spec).items() if name in names}
         writers[".codebook.csv"] = partial(write_csv, codebook.codebook(table, labels, notes))
+        if run.has("fractions.parquet"):
+            writers[long] = partial(form.write, _fractions(run, form, names), Labels())
         design = _declaration(run, target.name, suffix, table, labels)
         for ending, script in SCRIPTS.items():
             text = "".join(f"{line}\n" for line in script(design))
             writers[ending] = partial(Path.write_text, data=text, encoding="utf-8")
     files = {target.name + ending: write for ending, write in writers.items()}
-    return write_together(files, target, force, outdated=[f"{target.name}.names.csv"])
+    return write_together(files, target, force, outdated=[f"{target.name}.names.csv", target.name + long])
+
+
+def _fractions(run: StoredRun, form: Format, names: Mapping[str, str]) -> pl.DataFrame:
+    """The long file, which calls the id and the variables what the exported microdata call them."""
+    table = form.storable(run.table("fractions.parquet")).with_columns(pl.col("variable").replace(names))
+    unit = table.columns[table.columns.index("step") - 1]
+    return table.rename({unit: names.get(unit, unit)})
 
 
 def _check(run: StoredRun, target: Path, suffix: str) -> None:
@@ -65,6 +74,11 @@ def _declaration(run: StoredRun, file: str, suffix: str, table: pl.DataFrame, la
     coefficients = run.table("coefficients").to_series().to_list()
     copies: list[str] = [name for name in ("model", "imputation") if name in table.columns]
     df, cautions = _degrees_of_freedom(run), list(_cautions(run.spec, table, copies))
+    if run.has("fractions.parquet"):
+        cautions.append(
+            f"Fractionally imputed values are blank in this file, and are in {file}.fractions.{suffix}. "
+            "An estimate from this file alone leaves them out."
+        )
     numeric = table.select(pl.selectors.numeric()).columns
     return Declaration(file, suffix, coefficients, df, copies, cautions, labels, numeric)
 

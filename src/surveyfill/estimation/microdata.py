@@ -1,4 +1,4 @@
-"""The completed file with its replicate weights, in batches."""
+"""The completed file with its replicate weights, and the long file of fractional values, in batches."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -7,16 +7,16 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
-from surveyfill import limits
-from surveyfill.errors import SpecError, Warn, listed
+from surveyfill.errors import Warn, listed
+from surveyfill.estimation.fractional_rows import FractionalLayout, StepSet
 from surveyfill.estimation.totals.completed import Completed
-from surveyfill.imputation.variance.domains import Domains
-from surveyfill.imputation.variance.records import Contribution, Records
-from surveyfill.numerics.grouping import Floats, Ints, Mask, blocks, cross, row_codes, sum_by
+from surveyfill.numerics.grouping import Ints, Mask, blocks
+from surveyfill.schemas.sql.broadcasting import blank_unless
 from surveyfill.schemas.tables.flags import ValueFlag
 from surveyfill.variables.derived import applies
 
 _FLAGS = pl.Series([flag.value for flag in ValueFlag])
+_EXACT = 2**53
 
 
 @dataclass(frozen=True)
@@ -28,49 +28,59 @@ class Microdata:
     row_number: str | None  # the name for the units' row numbers, if the file has no id
     failures: Mapping[str, Mask]  # by edit, for those that some completed record fails
     schema: pl.Schema
+    is_long: bool  # whether the fractional values go in a file of their own
 
     @cached_property
-    def fractions(self) -> list[Contribution]:
-        return [each for step in self.data.imputations for each in step.fractions]
-
-    @property
-    def _is_fractional(self) -> bool:
-        return any(step.options.fractional for step in self.data.imputations)
-
-    @cached_property
-    def rows(self) -> Floats:
-        """How many rows each respondent can have."""
-        units = self.data.respondents
-        rows = np.ones(len(units))
-        for contribution in self.fractions:
-            inside = contribution.recipient[units]
-            rows[inside] *= contribution.widths(units[inside])
-        return rows
+    def layout(self) -> FractionalLayout:
+        return FractionalLayout(self.data, self.columns)
 
     @cached_property
     def added(self) -> list[str]:
         replicates = [f"repwt_{number}" for number in range(1, self.data.weights.columns)]
-        return [*(["fraction"] if self._is_fractional else []), "final_weight", *replicates]
+        return [*(["fraction"] if self._has_fractions else []), "final_weight", *replicates]
 
-    def check(self, warn: Warn) -> None:
-        rows, most = self.rows.sum(), limits.MICRODATA_ROWS_PER_RESPONDENT
-        if rows > limits.MICRODATA_ROWS and rows > most * len(self.rows):
-            raise SpecError.at(
-                "outputs.microdata",
-                f"the fractional microdata would have {rows:,.0f} rows, over {most} for each respondent",
-                "Use `fractional` in place of `fefi`, fewer `donors`, or `outputs: {microdata: false}`.",
-            )
+    def warn_of_columns(self, warn: Warn) -> None:
         if self._renamed:
             own = listed([f"`{name}`" for name in self._renamed], 3)
             written = listed([f"`{name}`" for name in self._renamed.values()], 3)
             warn(f"The microdata have their own {own}, so the input's is written as {written}.")
+        if self.is_long:
+            warn(
+                "The combinations of the fractional values are too many for the microdata. Those values are "
+                "blank in microdata.parquet, and are in fractions.parquet."
+            )
+        if self._left_out:
+            warn(
+                f"The microdata leave out {listed(self._left_out, 3)}, derived from several fractional "
+                "steps. Derive that again from the values in fractions.parquet."
+            )
 
     def batches(self) -> Iterator[pl.DataFrame]:
         units, frame = self.data.respondents, self.data.frame
-        cost = self.rows.astype(np.intp) * (self.data.weights.columns + frame.width)
-        for block in blocks(cost, scale=2):
-            start = Records.start(units[block], frame[units[block]], Domains(0, ""))
-            yield self._batch(list(_expanded(start, self.fractions)))
+        rows = self.layout.rows.astype(np.intp) if self._has_fractions else np.ones(len(units), np.intp)
+        for block in blocks(rows * (self.data.weights.columns + frame.width), scale=2):
+            yield self._batch(units[block])
+
+    def fraction_batches(self, ids: pl.Series, places: Sequence[str]) -> Iterator[pl.DataFrame]:
+        """The long file. `places` has each step's place in the spec."""
+        for each in self.layout.sets:
+            place = ";".join(places[step] for step in each.combinations.steps)
+            for block in blocks(each.counts.astype(np.intp) * self.data.weights.columns):
+                yield self._fraction_batch(each, each.recipients[block], ids, place)
+
+    @property
+    def _has_fractions(self) -> bool:
+        return bool(self.layout.whole.steps) and not self.is_long
+
+    @cached_property
+    def _left_out(self) -> list[str]:
+        return self.layout.mixed if self.is_long else []
+
+    @cached_property
+    def _elsewhere(self) -> dict[str, Mask]:
+        """By variable, the units whose values are in the long file."""
+        sets = self.layout.sets if self.is_long else []
+        return {name: units for each in sets for name, units in each.units.items()}
 
     @cached_property
     def _renamed(self) -> dict[str, str]:
@@ -85,53 +95,70 @@ class Microdata:
                     renamed[name] += "_input"
         return renamed
 
-    def _batch(self, parts: list[Records]) -> pl.DataFrame:
-        unit = np.concatenate([part.unit for part in parts])
-        frame = self.data.variables.resolve(pl.concat([part.frame.cast(self.schema) for part in parts]))
-        weights = self.data.weights.of(unit)
-        extra = {}
-        if self._is_fractional:
-            fractions = np.vstack([_fractions(part, weights.shape[1]) for part in parts])
-            names = sorted({name for contribution in self.fractions for name in contribution.variables})
-            row, example = cross(unit, *row_codes(frame.select(names)))
-            unit, frame, fractions = unit[example], frame[example], sum_by(row, len(example), fractions)
-            weights = weights[example] * fractions
-            extra["fraction"] = fractions[:, 0]
+    @cached_property
+    def _single(self) -> pl.DataFrame:
+        """A row for each unit."""
+        frame = self.layout.unfilled if self.is_long else self.data.frame
+        frame = self.data.variables.resolve(frame.cast(self.schema))
+        return frame.with_columns(
+            blank_unless(frame[name], pl.Series(~units)) for name, units in self._elsewhere.items()
+        )
+
+    def _batch(self, unit: Ints) -> pl.DataFrame:
+        if self._has_fractions:
+            unit, frame, fractions = self.layout.whole.rows(unit, self.schema)
+            added = [fractions[:, 0], *np.ascontiguousarray((self.data.weights.of(unit) * fractions).T)]
+        else:
+            frame, added = self._single[unit], list(np.ascontiguousarray(self.data.weights.of(unit).T))
         numbers = [pl.Series(self.row_number, unit + 1)] if self.row_number else []
-        values = [frame[name].alias(self._renamed.get(name, name)) for name in self.columns]
+        names = [name for name in self.columns if name not in self._left_out]
+        values = [frame[name].alias(self._renamed.get(name, name)) for name in names]
         flags = [self._flag(name, frame, unit) for name in self.marks]
         if self.failures:
             edits = [pl.when(pl.Series(own[unit])).then(pl.lit(name)) for name, own in self.failures.items()]
             failed = pl.concat_str(edits, separator=";", ignore_nulls=True).replace("", None)
             flags.append(pl.select(failed_edits=failed).to_series())
-        added = map(pl.Series, self.added, [*extra.values(), *np.ascontiguousarray(weights.T)])
-        return pl.DataFrame([*numbers, *values, *flags, *added])
+        return pl.DataFrame([*numbers, *values, *flags, *map(pl.Series, self.added, added)])
 
     def _flag(self, name: str, frame: pl.DataFrame, unit: Ints) -> pl.Series:
+        is_here = ~self._elsewhere[name][unit] if name in self._elsewhere else True
         cases = {
-            ValueFlag.NOT_APPLICABLE: ~applies(frame, name, if_undecided=True),
+            ValueFlag.NOT_APPLICABLE: ~applies(frame, name, if_undecided=True) & is_here,
             **{flag: units[unit] for flag, units in self.marks[name].items()},
-            ValueFlag.MISSING: frame[name].is_null().to_numpy(),
+            ValueFlag.MISSING: frame[name].is_null().to_numpy() & is_here,
             ValueFlag.IMPUTED: self.reported[name].gather(unit).is_null().to_numpy(),
         }
         number = list(ValueFlag).index
         code = np.select(list(cases.values()), list(map(number, cases)), number(ValueFlag.REPORTED))
         return _FLAGS.gather(code).alias(f"{name}_flag")
 
+    def _fraction_batch(self, steps: StepSet, units: Ints, ids: pl.Series, place: str) -> pl.DataFrame:
+        unit, frame, fractions = steps.combinations.rows(units, self.schema, list(steps.units))
+        combination = np.arange(1, len(unit) + 1) - np.searchsorted(unit, unit)
+        kept = {name: np.flatnonzero(own[unit]) for name, own in steps.units.items()}
+        row = np.concatenate(list(kept.values()))
+        names = pl.Series("variable", [self._renamed.get(name, name) for name in kept])
+        shares = ["fraction", *(f"fraction_{number}" for number in range(1, fractions.shape[1]))]
+        keys = [
+            pl.Series("step", [place]).new_from_index(0, len(row)),
+            pl.Series("combination", combination[row]),
+            names.gather(np.repeat(np.arange(len(kept)), list(map(len, kept.values())))),
+            pl.concat([frame[n].gather(at).cast(self._value_type) for n, at in kept.items()]).alias("value"),
+        ]
+        columns = [*keys, *map(pl.Series, shares, np.ascontiguousarray(fractions[row].T))]
+        name = self.row_number or self._renamed.get(ids.name, ids.name)
+        name += "_input" * any(column.name == name for column in columns)
+        return pl.DataFrame([ids.gather(unit[row]).alias(name), *columns])
 
-def _expanded(records: Records, contributions: Sequence[Contribution]) -> Iterator[Records]:
-    if not contributions:
-        yield records
-        return
-    inside = contributions[0].recipient[records.unit]
-    if not inside.all():
-        yield from _expanded(records.where(~inside), contributions[1:])
-    for block in contributions[0].expand(records.where(inside)):
-        yield from _expanded(block, contributions[1:])
-
-
-def _fractions(records: Records, columns: int) -> Floats:
-    fractions = np.ones((len(records), columns))
-    for multiplier in records.multipliers:
-        fractions *= multiplier.table[multiplier.row]
-    return fractions
+    @cached_property
+    def _value_type(self) -> pl.DataType:
+        """One that holds every variable of the long file exactly."""
+        frame = self.data.variables.resolve(self.data.frame.cast(self.schema)).select(list(self._elsewhere))
+        if len(types := set(frame.dtypes)) == 1:
+            return types.pop()
+        if not all(dtype.is_numeric() or dtype == pl.Boolean for dtype in types):
+            return pl.String()
+        if not any(dtype.is_float() or dtype.is_decimal() for dtype in types):
+            return pl.Int64()
+        is_huge = any(((c > _EXACT) | (c < -_EXACT)).any() for c in frame.select(pl.selectors.integer()))
+        return pl.String() if is_huge else pl.Float64()

@@ -1,30 +1,52 @@
 """The microdata of every scenario, one after another."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import polars as pl
 
+from surveyfill.estimation.fractional_rows import FractionalLayout
 from surveyfill.estimation.microdata import Microdata
+from surveyfill.estimation.totals.completed import Completed
+from surveyfill.replication.weights import Weights
 from surveyfill.run_data.completion import Completions
-from surveyfill.run_data.scenarios import Scenario
+from surveyfill.run_data.inputs import Inputs
+from surveyfill.run_data.scenarios import FIRST, Scenarios
 from surveyfill.summaries.item_summary import flagged
 
 
-def checked_microdata(plain: Completions) -> Iterator[pl.DataFrame]:
-    """In batches. `plain` is without replicates. What is refused is refused before the first is asked for."""
+def check_size(inputs: Inputs) -> None:
+    """Refuse fractional values that are too many to write. Their number rests on no stage after `impute`."""
+    if inputs.spec.outputs.microdata and any(step.fractional for step in inputs.spec.impute):
+        base = Weights.plain(inputs.design.weight)
+        data = Completed.of(Scenarios(inputs).imputer(), inputs.fills, None, base, base, set())
+        FractionalLayout(data, _columns(inputs)).check()
+
+
+def microdata_files(plain: Completions) -> dict[str, Iterator[pl.DataFrame]]:
+    """Each file's batches, by its name. `plain` is without replicates."""
     inputs, scenarios = plain.scenarios.inputs, plain.scenarios
     replicated, marks = Completions.of(inputs), flagged(inputs)
-    columns, row = [*inputs.sample.columns, *inputs.spec.derive], None if inputs.spec.data.id else "row"
+    columns, row = _columns(inputs), None if inputs.spec.data.id else "row"
     failures = {edit.name: units for edit, units in plain.failing if not edit.blanked}
-    first = Microdata(replicated.first, inputs.reported, columns, marks, row, failures, plain.schema)
-    first.check(inputs.warn)
+    is_long = FractionalLayout(replicated.first, columns).is_long
+    first = Microdata(replicated.first, inputs.reported, columns, marks, row, failures, plain.schema, is_long)
+    first.warn_of_columns(inputs.warn)
 
-    def batches(scenario: Scenario) -> Iterator[pl.DataFrame]:
-        keys = [pl.lit(scenarios.models[scenario.model]).alias("model")] * (len(scenarios.models) > 1)
-        keys += [pl.lit(scenario.repetition, pl.Int64).alias("imputation")] * (scenarios.repetitions > 1)
-        return (
-            batch.select(*keys, pl.all()) for batch in replace(first, data=replicated[scenario]).batches()
+    def stacked(batches: Callable[[Microdata], Iterator[pl.DataFrame]]) -> Iterator[pl.DataFrame]:
+        for scenario in scenarios:
+            keys = [pl.lit(scenarios.models[scenario.model]).alias("model")] * (len(scenarios.models) > 1)
+            keys += [pl.lit(scenario.repetition, pl.Int64).alias("imputation")] * (scenarios.repetitions > 1)
+            own = first if scenario == FIRST else replace(first, data=replicated[scenario])
+            yield from (batch.select(*keys, pl.all()) if keys else batch for batch in batches(own))
+
+    files = {"microdata.parquet": stacked(Microdata.batches)}
+    if is_long:
+        files["fractions.parquet"] = stacked(
+            lambda own: own.fraction_batches(inputs.ids, inputs.steps.places)
         )
+    return files
 
-    return (batch for scenario in scenarios for batch in batches(scenario))
+
+def _columns(inputs: Inputs) -> list[str]:
+    return [*inputs.sample.columns, *inputs.spec.derive]
