@@ -1,6 +1,7 @@
 """Estimate under each model, repeating the imputation in each replicate."""
 
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import groupby
 
@@ -12,19 +13,23 @@ from surveyfill.errors import SpecError, ignore
 from surveyfill.estimation.checks import require_reported_follow_ups, warn_of_absent
 from surveyfill.estimation.estimator import Estimator
 from surveyfill.estimation.inference.results import results
-from surveyfill.estimation.planning import Planner
+from surveyfill.estimation.partials import Partial, as_table
+from surveyfill.estimation.planning import Planner, can_wait
+from surveyfill.estimation.totals.requests import numbers_held
 from surveyfill.estimation.totals.tally import Tally
 from surveyfill.estimation.variance.mean_of_imputations import MeanOfImputations
 from surveyfill.imputation.variance.domains import too_many_rows
-from surveyfill.run_data import tables
 from surveyfill.run_data.block_estimates import BlockEstimator, ReplicateBlock
 from surveyfill.run_data.completion import Completions
 from surveyfill.run_data.inputs import Inputs
 from surveyfill.run_data.needs import FILLS, Needs, Tables, for_scenarios, for_weighting
 from surveyfill.run_data.scenarios import Scenario
 from surveyfill.run_data.stored_weights import REPLICATES, count_blocks
+from surveyfill.schemas.sections.estimates import Estimate
 from surveyfill.schemas.spec import Spec
 from surveyfill.tasks.stage import SplitStage
+
+_NO_LABELS = pl.DataFrame()
 
 
 def count(inputs: Inputs) -> int:
@@ -41,7 +46,7 @@ def estimate_block(inputs: Inputs, number: int) -> pl.DataFrame:
     block = ReplicateBlock(inputs, completions.replicates, number == 0)
     repetitions = completions.scenarios.repetitions
     entries = [_Entry(index, block, repetitions) for index in range(len(inputs.spec.estimates))]
-    tally = _tallied(inputs, completions, model)
+    tally, rows = _tallied(inputs, completions, model), 0
     for repetition in range(1, repetitions + 1):
         if repetition > 1 and not any(entry.is_repeated for entry in entries):
             break
@@ -51,14 +56,41 @@ def estimate_block(inputs: Inputs, number: int) -> pl.DataFrame:
             step.report_empty_pools()
         if block.is_first and repetition == 1:
             require_reported_follow_ups(estimating.data.full_sample)
-        for entry in (each for each in entries if repetition == 1 or each.is_repeated):
-            entry.add(estimating, repetition)
-            rows = sum(each.parts[0].height for each in entries if each.parts)
-            if rows * len(completions.scenarios.models) > limits.ESTIMATE_ROWS:
+        due = [entry for entry in entries if repetition == 1 or entry.is_repeated]
+        for done, (entry, estimators) in enumerate(_in_batches(due, estimating), start=1):
+            entry.add(estimating, estimators, repetition)
+            rows += entry.labels.height * len(completions.scenarios.models) * (repetition == 1)
+            if rows > limits.ESTIMATE_ROWS:
                 raise too_many_rows(f"estimates.{entry.index}")
+            inputs.advance((repetition - 1) * len(entries) + done, repetitions * len(entries))
     parts = [part for entry in entries for part in entry.finished()]
-    table = pl.concat(parts or [pl.DataFrame(schema={"variance": pl.Float64})], how="diagonal_relaxed")
-    return table.with_columns(model=pl.lit(completions.scenarios.models[model]))
+    table = as_table(parts) if parts else pl.DataFrame(schema={"name": pl.String, "level": pl.String})
+    name = completions.scenarios.models[model]
+    return table.with_columns(model=pl.lit(name), is_effect=_is_effect(inputs.spec.estimates))
+
+
+def _in_batches(
+    entries: Sequence["_Entry"], estimating: BlockEstimator
+) -> Iterator[tuple["_Entry", list[Estimator]]]:
+    """Each entry with its estimators. As many as memory allows ask for their totals before any gets them."""
+    batch: deque[tuple[_Entry, list[Estimator]]] = deque()
+    for entry in entries:
+        batch.append((entry, entry.estimators(estimating) if can_wait(entry.options) else []))
+        for estimator in batch[-1][1]:
+            estimating.ask(entry.index, estimator)
+        if entry is entries[-1] or numbers_held(estimating.data) > limits.TOTALS_IN_A_BATCH:
+            while batch:
+                waiting, estimators = batch.popleft()
+                yield waiting, estimators or waiting.estimators(estimating)
+            estimating.data.known.clear()
+
+
+def _is_effect(estimates: Sequence[Estimate]) -> pl.Expr:
+    each = {options.statistic: options for options in estimates}.values()
+    names = ([other.name for other in estimates if other.statistic == own.statistic] for own in each)
+    return pl.any_horizontal(
+        False, *(pl.col("name").is_in(n) & o.effects() for n, o in zip(names, each, strict=True))
+    )
 
 
 def _tallied(inputs: Inputs, completions: Completions, model: int) -> Tally:
@@ -75,11 +107,15 @@ def _tallied(inputs: Inputs, completions: Completions, model: int) -> Tally:
             break
         data = completions[Scenario(model, repetition)].full_sample
         planner = Planner(estimates, replace(data, tally=replace(tally, repetition=repetition)), ignore)
-        for index in list(indices):
+        told = []
+        for index in indices:
             known = len(tally.counts)
             planner.estimator(index)
-            if repetition == 1 and len(tally.counts) == known:
-                indices.remove(index)
+            if repetition > 1 or len(tally.counts) > known:
+                told.append(index)
+            if numbers_held(planner.data) > limits.TOTALS_IN_A_BATCH:
+                planner.data.known.clear()
+        indices = told
     return tally
 
 
@@ -92,24 +128,29 @@ class _Entry:
     def __init__(self, index: int, block: ReplicateBlock, repetitions: int) -> None:
         self.index, self.block, self.repetitions = index, block, repetitions
         self.options = block.inputs.spec.estimates[index]
-        self.parts: tables.Parts = []
+        self.parts: list[Partial] = []
         self.is_repeated = False
-        self.labels = pl.DataFrame()
+        self.labels = _NO_LABELS
         self.mean: MeanOfImputations | None = None
 
-    def add(self, estimating: BlockEstimator, repetition: int) -> None:
+    def estimators(self, estimating: BlockEstimator) -> list[Estimator]:
+        """Its own, and for the mean of the imputations one more, whose replicates shift their values."""
         estimator = estimating.estimator(self.index)
-        if repetition == 1:
+        if self.labels is _NO_LABELS:
             self._plan(estimating, estimator)
         assert estimator.labels.equals(self.labels), "the imputations' rows differ, and cannot be pooled"
-        rows = estimating.rows(self.index, estimator)
-        self.parts.append(self._marked(rows, repetition) if self.is_repeated else rows)
-        if self.mean:
-            self.mean.add(estimating.estimator(self.index, shifts_multiple=True), estimator)
+        return (
+            [estimator, estimating.estimator(self.index, shifts_multiple=True)] if self.mean else [estimator]
+        )
 
-    def finished(self) -> tables.Parts:
+    def add(self, estimating: BlockEstimator, estimators: Sequence[Estimator], repetition: int) -> None:
+        self.parts.append(self._marked(estimating.rows(self.index, estimators[0]), repetition))
+        if self.mean:
+            self.mean.add(estimators[1], estimators[0])
+
+    def finished(self) -> list[Partial]:
         if self.block.is_first:
-            warn_of_absent(self.options, self.parts, self.labels, self.block.inputs.warn)
+            warn_of_absent(self.options, self.parts, self.block.inputs.warn)
         return [*self.parts, self._marked(self.mean.excess(), 0)] if self.mean else self.parts
 
     def _plan(self, estimating: BlockEstimator, estimator: Estimator) -> None:
@@ -124,8 +165,9 @@ class _Entry:
             remedy = "Remove the key, or use a multiple method."
             raise SpecError.at(f"estimates.{self.index}.variance", cause, remedy)
 
-    def _marked(self, rows: pl.DataFrame, repetition: int) -> pl.DataFrame:
-        return rows.with_columns(name=pl.lit(self.options.name), repetition=repetition)
+    def _marked(self, rows: Partial, repetition: int) -> Partial:
+        number = {"repetition": repetition} if self.is_repeated else {}
+        return replace(rows, constants={**rows.constants, "name": self.options.name, **number})
 
 
 def combine(blocks: Sequence[pl.DataFrame]) -> Tables:

@@ -17,3 +17,5 @@ FRACTIONAL_ROWS_EACH = 50
 TABULATED_FACTORS = 8_000_000
 # A block of replicates for the estimates holds about this many factors at most.
 FACTORS_IN_A_BLOCK = 32_000_000
+# Estimates ask for their totals together until those take this many numbers.
+TOTALS_IN_A_BATCH = 32_000_000

@@ -31,8 +31,8 @@ def biases(options: Estimate, place: str, data: Completed) -> Iterator[str]:
 
 def _from_other_files(measures: Iterable[str], data: Completed) -> Iterator[str]:
     measured = _origins(measures, data)
-    for step in data.imputations:
-        if not step.options.uses_respondents and step.filled(measured).any():
+    for step in data.filling(measured):
+        if not step.options.uses_respondents:
             yield (
                 f"`{step.options.method}` takes {with_and(sorted(measured & set(step.options.variables)))} "
                 "from another file. Any change since then is a bias that the standard error leaves out. "
@@ -82,10 +82,14 @@ def _origins(names: Iterable[str], data: Completed) -> set[str]:
 def _used(measures: Iterable[str], data: Completed) -> list[set[str]]:
     """For each step that filled a measure: the variables that it matched on, or filled along with it."""
     measured, found = _origins(measures, data), []
-    for step in data.imputations:
-        if (filled := step.filled(measured)).any() and step.varies:
-            related = step.options.fractional or step.options.is_chained
-            along = {name for name in step.options.variables if related or step.filled({name})[filled].all()}
+    for step in data.filling(measured):
+        if step.varies:
+            related = step.options.fractional or step.options.is_chained or len(step.options.variables) == 1
+            along = {
+                name
+                for name in step.options.variables
+                if related or step.filled({name})[step.filled(measured)].all()
+            }
             found.append(along | {name for key, name in step.options.mentions() if "variables" not in key})
     return found
 

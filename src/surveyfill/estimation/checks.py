@@ -1,6 +1,7 @@
 """What an estimate would leave out or blur: warnings, and refusals."""
 
 from collections.abc import Iterator, Sequence
+from functools import reduce
 
 import numpy as np
 import polars as pl
@@ -8,6 +9,7 @@ import polars as pl
 from surveyfill.errors import DataError, Warn, counted, listed, prefixed
 from surveyfill.estimation.biases import biases
 from surveyfill.estimation.imputed_means import check_means
+from surveyfill.estimation.partials import Partial
 from surveyfill.estimation.totals.completed import Completed
 from surveyfill.estimation.totals.terms import Terms
 from surveyfill.numerics.grouping import Mask
@@ -32,31 +34,32 @@ def check_estimate(options: Estimate, place: str, data: Completed, warn: Warn) -
 def _left_out(options: Estimate, place: str, data: Completed) -> tuple[list[str], int]:
     """Respondents kept out of the domain by a blank, and not by a question that does not apply."""
     frame, variables = data.resolved, data.variables
+    mentions = [(key, name) for key, name in options.mentions() if frame[name].has_nulls()]
+    if not mentions:
+        return [], 0
     candidate = data.full_sample.weights.base != 0
     undecided = np.zeros(frame.height, bool)
     if options.where:
         chosen = holds(parse(options.where), frame, f"{place}.where")
         candidate, undecided = candidate & chosen.fill_null(True).to_numpy(), chosen.is_null().to_numpy()
     blanks: dict[str, Mask] = {}
-    for key, name in options.mentions():
+    for key, name in mentions:
         blank = frame[name].is_null().to_numpy() & (undecided if key == "where" else True)
         for source in variables.origins(name):
             candidate = candidate & ~(blank & ~applies(frame, source, if_undecided=True))
         blanks[name] = blank | blanks.get(name, False)
     names = [name for name, blank in blanks.items() if (blank & candidate).any()]
-    return names, int((candidate & np.any([blanks[name] for name in names], axis=0)).sum())
+    return names, np.count_nonzero(candidate & reduce(np.logical_or, blanks.values()))
 
 
-def warn_of_absent(
-    options: Estimate, partials: Sequence[pl.DataFrame], labels: pl.DataFrame, warn: Warn
-) -> None:
-    """Of the rows that no imputation has, or only some. `partials` has a table for each imputation."""
+def warn_of_absent(options: Estimate, partials: Sequence[Partial], warn: Warn) -> None:
+    """Of the rows that no imputation has, or only some. `partials` has one for each imputation."""
     warn = prefixed(options.name, warn)
-    if not options.sources() and not any(partial["n"].sum() for partial in partials):
+    if not options.sources() and not any(partial.numbers("n").any() for partial in partials):
         warn("no respondent is in the domain. Check `where` and `applies_when` against the data's values.")
-    known = np.isfinite([partial["estimate"].to_numpy() for partial in partials])
+    known = np.isfinite([partial.numbers("estimate") for partial in partials])
     if len(partly := np.flatnonzero(known.any(axis=0) & ~known.all(axis=0))):
-        names = list(dict.fromkeys(_row_names(labels[partly])))
+        names = list(dict.fromkeys(_row_names(partials[0].labels[partly])))
         warn(
             f"there is no pooled value for {listed(names)}, which only some of the imputations can compute. "
             "Join a rare level to another with `derive`."

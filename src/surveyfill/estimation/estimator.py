@@ -1,16 +1,18 @@
 """The rows of one estimate, as values under every column of weights. Nothing here is a variance."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 from scipy import sparse
 
 from surveyfill import limits
 from surveyfill.errors import Warn
+from surveyfill.estimation.partials import Columns
 from surveyfill.estimation.statistic import STEADY_SHARE, Statistic, gradient
 from surveyfill.estimation.totals.expansion import Term
 from surveyfill.estimation.totals.query import Query
@@ -20,7 +22,6 @@ from surveyfill.imputation.variance.domains import too_many_rows
 from surveyfill.numerics.grouping import Floats, Mask, divide
 from surveyfill.schemas.sections.estimates import Estimate
 from surveyfill.schemas.sections.imputation import ImputeStep
-from surveyfill.schemas.sql.expressions import holds, parse
 from surveyfill.variables.levels import labels
 
 
@@ -35,7 +36,7 @@ class Part:
     exact: Floats | None = None
     refit: Callable[[], Floats] | None = None  # and those of all columns, if it has them: 2 × that × columns
     has_error: Mask | bool = True  # levels × domains: false where no standard error can be had
-    details: Mapping[str, pl.Series] = field(default_factory=dict)  # what its kind of interval needs
+    details: Columns = field(default_factory=dict)  # what its kind of interval needs
 
     @property
     def levels(self) -> int:
@@ -45,20 +46,30 @@ class Part:
     def rows(self) -> int:
         return self.levels * self.query.size
 
+    def ask(self) -> None:
+        """Say which totals `values` and `unit_variances` will need."""
+        self.query.ask(self.statistic.quantities)
+        if self.statistic.squares:
+            self.query.full_sample.ask(self.statistic.squares)
+
     @cached_property
     def totals(self) -> Floats:
         """The full sample's: quantities × domains."""
-        return np.array([self.query.full_sample_totals(each) for each in self.statistic.quantities])
+        return self.query.full_sample_totals(self.statistic.quantities) if self.refit else self._evaluated[0]
+
+    @cached_property
+    def _evaluated(self) -> tuple[Floats, Floats]:
+        """The full sample's totals, and the statistic under all columns: 2 × levels × domains × columns."""
+        totals = self.query.totals(self.statistic.quantities)
+        values = self.statistic.value(totals.swapaxes(2, 3)).transpose(1, 0, 3, 2)
+        first = totals[:, 1, :, 0].copy()
+        values[0] = self._steadied(totals, values)
+        return first, values
 
     @cached_property
     def values(self) -> Floats:
         """2 × rows × columns: with the imputation repeated in each replicate, then held fixed."""
-        if self.refit:
-            values = self.refit()
-        else:
-            totals = np.stack([self.query.totals(each) for each in self.statistic.quantities])
-            values = self.statistic.value(totals.swapaxes(2, 3)).transpose(1, 0, 3, 2)
-            values[0] = self._steadied(totals, values)
+        values = self.refit() if self.refit else self._evaluated[1]
         if self.exact is not None:
             values = self.exact[..., None] + (values - values[..., :1])
         return values.swapaxes(1, 2).reshape(2, self.rows, self.query.data.weights.columns)
@@ -71,7 +82,9 @@ class Part:
         """
         denominators = self.statistic.denominators
         shifted, held = totals[denominators].swapaxes(0, 1)
-        is_wild = ((shifted != held) & ~(divide(shifted, held) >= STEADY_SHARE)).any(axis=0)
+        if not (differs := shifted != held).any():
+            return np.asarray(values[0])
+        is_wild = (differs & ~(divide(shifted, held) >= STEADY_SHARE)).any(axis=0)
         if not is_wild.any() or not self.query.is_shifted(self.statistic.quantities[denominators]):
             return np.asarray(values[0])
         slopes = gradient(self.statistic.value, totals[:, 1, :, 0])
@@ -80,15 +93,19 @@ class Part:
 
     def emptied(self) -> Mask:
         """Rows × replicates: where the row's domain has no weight."""
-        return np.repeat(self.query.totals(ONE)[1, :, 1:] == 0, self.levels, axis=0)
+        return np.repeat(self.query.totals([ONE])[0, 1, :, 1:] == 0, self.levels, axis=0)
 
     def unit_variances(self) -> Floats:
-        squares = np.array([self.query.full_sample_totals(each) for each in self.statistic.squares])
+        wanted = self.statistic.squares
+        squares = self.query.full_sample_totals(wanted) if wanted else np.zeros(0)
         # A linearisation's unit variance does not come from its totals, which are dear.
         totals = self.totals if self.exact is None else squares
         return self.statistic.unit_variance(totals, squares).T.ravel()
 
     def labels(self) -> pl.DataFrame:
+        return self.query.data.once((self.query.selection, *(self.statistic.levels or [])), self._labels)
+
+    def _labels(self) -> pl.DataFrame:
         domain, level = np.divmod(np.arange(self.rows), self.levels)
         return pl.DataFrame(
             {f"by_{keys.name}": labels(keys).gather(domain) for keys in self.query.keys}
@@ -122,27 +139,32 @@ class Estimator:
         return "tested" in self.labels
 
     def has_error(self) -> Mask:
+        if all(part.has_error is True for part in self.parts):
+            return np.ones(self.labels.height, bool)
         each = [np.broadcast_to(p.has_error, (p.levels, p.query.size)).T.ravel() for p in self.parts]
-        return np.asarray(abs(self.matrix) @ ~np.concatenate(each) == 0)
+        return np.asarray(self._drawn_on(~np.concatenate(each)) == 0)
 
     def emptied(self) -> Mask:
         """Rows × replicates: where any domain that the row draws on has no weight."""
-        return np.asarray(abs(self.matrix) @ np.concatenate([part.emptied() for part in self.parts]) > 0)
+        return self._drawn_on(np.concatenate([part.emptied() for part in self.parts])) > 0
 
     def magnitudes(self) -> Floats:
         """The size of the numbers that each row is computed from, on which its rounding error depends."""
-        return np.asarray(abs(self.matrix) @ np.concatenate([abs(p.values[0, :, 0]) for p in self.parts]))
+        return self._drawn_on(np.concatenate([abs(part.values[0, :, 0]) for part in self.parts]))
+
+    def _drawn_on(self, values: NDArray[Any]) -> NDArray[Any]:
+        """From the parts' rows to its own, with each contrast's coefficients taken as positive."""
+        return values if self.contrasts is None else np.asarray(abs(self.contrasts) @ values)
 
     def imputed(self) -> list[str]:
         """The variables with imputed values that it rests on."""
         data, used = self.parts[0].query.data, {name for part in self.parts for name in part.used}
-        return [name for name in sorted(used & data.imputed) if data.filled({name}).any()]
+        return [name for name in sorted(used) if data.filling([name])]
 
     def steps(self) -> list[ImputeStep]:
         """The steps that gave it values."""
         used = {name for part in self.parts for name in part.used}
-        steps = (step for part in self.parts for step in part.query.data.imputations)
-        return [step.options for step in steps if step.filled(used).any()]
+        return [step.options for part in self.parts for step in part.query.data.filling(used)]
 
     def domains(self, name: str) -> list[str]:
         """The levels of a `by` variable that have rows, in the variable's own order."""
@@ -173,14 +195,6 @@ class Request:
         return self.terms.place
 
     @cached_property
-    def where(self) -> Term:
-        if not self.options.where:
-            return ()
-        condition = parse(self.options.where)
-        holds(condition, self.terms.data.resolved.clear(), f"{self.place}.where")
-        return self.terms.conditions(condition)
-
-    @cached_property
     def used(self) -> set[str]:
         return self.terms.data.variables.sources(name for _, name in self.options.mentions())
 
@@ -189,7 +203,7 @@ class Request:
         return self.terms.data.shared((self.place, key), own, self.used)
 
     def query(self, present: Term, also_by: Sequence[str] = ()) -> Query:
-        return Query(self.terms, [*self.options.by, *also_by], self.where, present)
+        return Query(self.terms, [*self.options.by, *also_by], self.options.where, present)
 
     def part(self, statistic: Statistic, query: Query | None = None) -> Part:
         part = Part(query or self.query(statistic.present), statistic, self.used)

@@ -16,8 +16,9 @@ _REMEDY = "Impute it with a method that draws values, such as `hot_deck`, `pmm` 
 def check_means(options: Estimate, place: str, data: Completed, warn: Warn) -> None:
     """Refuses an estimate that would be far off or have no valid variance. Warns of one that is biased."""
     kind = STATISTICS[options.statistic]
-    for step in (step for step in data.imputations if not step.options.draws):
-        for name in (name for name in step.options.variables if step.filled({name}).any()):
+    used = data.variables.sources(name for _, name in options.mentions())
+    for step in (step for step in data.filling(used) if not step.options.draws):
+        for name in (name for name in step.options.variables if name in step.gave):
             if _only_adds(options, kind, name, data.variables):
                 continue
             cause = f"`{step.options.method}` fills {name} with means, which lack the spread of real values"

@@ -2,8 +2,8 @@
 
 import polars as pl
 
-# Closer than this, two numbers differ by rounding.
-_SAME = 1e-12
+# Closer than this, two numbers differ by the order of their sums, which other estimates can change.
+_SAME = 1e-10
 
 
 def movement(before: pl.DataFrame, after: pl.DataFrame) -> pl.DataFrame:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 from surveyfill.errors import SpecError, Warn, prefixed
 from surveyfill.estimation.estimator import Estimator, Request
@@ -45,8 +46,11 @@ class Planner:
     def estimator(self, index: int) -> Estimator:
         if index in self._kept:
             return self._kept[index]
-        options, names = self.estimates[index], [each.name for each in self.estimates]
-        sources = [(self.estimates[at], self.estimator(at)) for at in map(names.index, options.sources())]
+        options = self.estimates[index]
+        sources = [
+            (self.estimates[at], self.estimator(at))
+            for at in map(self._sources.__getitem__, options.sources())
+        ]
         kind = STATISTICS[options.statistic]
         terms = Terms(self.data, f"estimates.{index}", kind.needs_each_value)
         if kind.spreads(options) and not kind.allows_negative_weights(options):
@@ -54,7 +58,18 @@ class Planner:
             require_no_negative_weight(weights, terms.place, f"this {options.statistic}")
         request = Request(options, terms, prefixed(options.name, self.warn), sources)
         estimator = kind.build(options, request)
-        if any(options.name in each.sources() for each in self.estimates):
-            estimator = replace(estimator, occupied=estimator.parts[0].query.occupied())
+        if options.name in self._sources:
+            estimator = replace(estimator, occupied=estimator.parts[0].query.occupied(terms.place))
             self._kept[index] = estimator
         return estimator
+
+    @cached_property
+    def _sources(self) -> dict[str, int]:
+        """The position of each entry that another is `of`."""
+        named = {name for each in self.estimates for name in each.sources()}
+        return {each.name: index for index, each in enumerate(self.estimates) if each.name in named}
+
+
+def can_wait(options: Estimate) -> bool:
+    """Whether an entry's estimator is light enough to be held while others' totals are collected."""
+    return not options.sources() and not STATISTICS[options.statistic].needs_each_value

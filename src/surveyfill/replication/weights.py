@@ -1,7 +1,7 @@
 """Weights under every replicate, kept as factors."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -29,6 +29,8 @@ class Weights:
     cell: Ints  # units
     cell_factors: Floats  # cells × columns
     formulas: tuple[Formula, ...] = ()
+    # Units × columns, after `written_out`. Weights that are made from these do not inherit it.
+    _table: Floats | None = field(default=None, init=False, repr=False, compare=False)
 
     @classmethod
     def replicated(cls, base: Floats, psu: Ints, psu_factors: Factors) -> Self:
@@ -53,6 +55,8 @@ class Weights:
 
     def of(self, units: Ints) -> Floats:
         """The weights of some units: units × columns."""
+        if self._table is not None:
+            return self._table.take(units, axis=0)
         design = self.psu_factors[self.psu[units]]
         if self.formulas:
             return self.own(units) * design
@@ -104,6 +108,16 @@ class Weights:
         cells = [formula.cell for formula in self.formulas]
         return made._in_cells(*cross(self.cell, *cells)) if cells else made
 
+    def written_out(self) -> Self:
+        """With every unit's weights at hand, if they are few. That pays where many totals are wanted."""
+        if self.columns == 1 or not fits_a_table(len(self.base), self.columns):
+            return self
+        made, table = replace(self), np.empty((len(self.base), self.columns))
+        for block in even_blocks(*table.shape, scale=0.05):
+            table[block] = self.of(np.arange(block.start, block.stop))
+        object.__setattr__(made, "_table", table)
+        return made
+
     def _in_cells(self, cell: Ints, example: Ints) -> Self:
         factors = np.empty((len(example), self.columns))
         for block in even_blocks(len(example), self.columns):
@@ -116,10 +130,13 @@ class Weights:
     def totals(self, group: Ints, size: int, units: Ints, values: Floats | float = 1.0) -> Floats:
         """Σ weight × value over the entries of each group: size × columns.
 
-        Entry k is of unit `units[k]` and belongs to `group[k]`. Entries are first summed by group,
-        cell and PSU, so the replicates multiply the number of those sums and not of units.
+        Entry k is of unit `units[k]` and belongs to `group[k]`. Unless the weights are written out, entries
+        are first summed by group, cell and PSU, so the replicates multiply the number of those sums and not
+        of units.
         """
         each = np.broadcast_to(values, units.shape)
+        if self._table is not None:
+            return np.asarray(sparse.coo_array((each, (group, units)), (size, len(self.base))) @ self._table)
         if self.formulas or isinstance(self.psu_factors, Deferred):
             return self._totals_by_unit(group, size, units, each)
         totals = np.zeros((size, self.columns))

@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
-import polars as pl
 
 from surveyfill.errors import SpecError, ignore, with_and
 from surveyfill.estimation.checks import check_estimate
 from surveyfill.estimation.estimator import Estimator
+from surveyfill.estimation.partials import Partial
 from surveyfill.estimation.planning import Planner, replicates_means, replicates_multiple, variance_methods
 from surveyfill.estimation.totals.completed import Completed
 from surveyfill.estimation.variance.components import VarianceComponents, partial_estimate
@@ -39,6 +39,10 @@ class ReplicateBlock:
         return Clusters.of(self.replicates)
 
     @cached_property
+    def design_clusters(self) -> Clusters:
+        return Clusters(self.inputs.design.stratum, self.inputs.design.psu)
+
+    @cached_property
     def is_clustered(self) -> bool:
         """Imputing across PSUs dilutes their effect, so the textbook variances are then too small."""
         psu = self.inputs.design.psu
@@ -56,6 +60,18 @@ class ReplicateBlock:
             return None
         return Response.of(self.inputs.design, self.weighting[0].full, self.weighting[1])
 
+    def sources(self, index: int) -> VarianceComponents:
+        """Where an entry's variance comes from, imputed means aside."""
+        if self.methods[index] != "taylor":
+            return VarianceComponents(
+                self.replicates.coefficients, None, self.response, self.replicates.knows_psus
+            )
+        if not self.is_first:
+            return VarianceComponents(np.zeros(0))
+        place = f"estimates.{index}.variance"
+        backwards = [partial(step.influence_before, place=place) for step in self.weighting[1]]
+        return VarianceComponents(np.zeros(0), Taylor(self.inputs.design, backwards), self.response)
+
 
 @dataclass(frozen=True)
 class BlockEstimator:
@@ -68,30 +84,28 @@ class BlockEstimator:
         holds_means = not replicates_means(method, self.block.is_clustered)
         key = (method == "taylor", not shifts_multiple, holds_means)
         if key not in self._planners:
-            data = replace(self.data, holds_multiple=key[1], holds_means=key[2])
+            data = self.data.holding(*key[1:])
             data, inputs = data.full_sample if key[0] else data, self.block.inputs
             self._planners[key] = Planner(inputs.spec.estimates, data, inputs.warn)
         return self._planners[key].estimator(index)
 
-    def rows(self, index: int, estimator: Estimator) -> pl.DataFrame:
+    def ask(self, index: int, estimator: Estimator) -> None:
+        """Say which totals `rows` will need, so that all entries' are computed together."""
+        self.block.sources(index).ask(estimator)
+
+    def rows(self, index: int, estimator: Estimator) -> Partial:
         block, options, place = self.block, self.block.inputs.spec.estimates[index], f"estimates.{index}"
-        design, replicates = block.inputs.design, block.replicates
-        sources = VarianceComponents(replicates.coefficients, None, block.response, replicates.knows_psus)
-        clusters = block.clusters
-        if block.methods[index] == "taylor":
+        is_linearised = block.methods[index] == "taylor"
+        if is_linearised:
             self._require_linearisable(estimator, f"{place}.variance")
-            taylor = None
-            if block.is_first:
-                steps = block.weighting[1]
-                backwards = [partial(step.influence_before, place=f"{place}.variance") for step in steps]
-                taylor = Taylor(design, backwards)
-            sources = VarianceComponents(np.zeros(0), taylor, block.response)
-            clusters = Clusters(design.stratum, design.psu)
+        sources = block.sources(index)
         if not block.is_first:
-            return sources.variances(estimator)
+            return Partial(estimator.labels, sources.variances(estimator), {})
         if any(step.has_analytic_variance for step in estimator.steps()):
-            sources = replace(sources, rate=design.rate)
-        rows = partial_estimate(options, estimator, sources, clusters)
+            sources = replace(sources, rate=block.inputs.design.rate)
+        rows = partial_estimate(
+            estimator, sources, block.design_clusters if is_linearised else block.clusters
+        )
         if self.checks and not options.sources():
             check_estimate(options, place, self.data, block.inputs.warn)
         return rows

@@ -1,6 +1,7 @@
 """From estimates and their variances to standard errors, intervals, tests and flags."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,7 @@ _NUMBERS = (
 
 
 def estimates(rows: pl.DataFrame) -> pl.DataFrame:
-    """The rows of one entry."""
+    """The rows of entries that have the same kind of interval."""
     point, n, psus, df, unit_variance, variance = (
         rows[name].to_numpy() for name in ("estimate", "n", "psus", "df", "unit_variance", "variance")
     )
@@ -42,13 +43,16 @@ def estimates(rows: pl.DataFrame) -> pl.DataFrame:
     is_linear = rows["interval"][0] == IntervalKind.STUDENT
     point = np.where(is_linear & (np.abs(point) <= rounding), 0, point)
 
-    def interval(column: str) -> Interval:
-        error = np.sqrt(rows[column].to_numpy())
-        error = np.where(error <= rounding, 0, error)
-        error = np.where((psus == 1) | np.isnan(point) | ~np.isfinite(error), np.nan, error)
-        return _INTERVALS[rows["interval"][0]](rows, point, error, np.maximum(df, 1))
+    def error(column: str) -> Floats:
+        root = np.sqrt(rows[column].to_numpy())
+        root = np.where(root <= rounding, 0, root)
+        return np.where((psus == 1) | np.isnan(point) | ~np.isfinite(root), np.nan, root)
 
-    found = interval("variance")
+    interval = partial(_INTERVALS[rows["interval"][0]], rows, point)
+    found, naive = interval(error("variance"), np.maximum(df, 1)), error("naive_variance")
+    # A quantile's standard error comes from its interval.
+    if rows["interval"][0] == IntervalKind.WOODRUFF:
+        naive = interval(naive, np.maximum(df, 1)).se
     has_se, varies = ~np.isnan(found.se), unit_variance > 1e-12 * point**2
     numbers = {
         "estimate": found.estimate,
@@ -56,7 +60,7 @@ def estimates(rows: pl.DataFrame) -> pl.DataFrame:
         "ci_low": found.low,
         "ci_high": found.high,
         "df": np.where(has_se, np.maximum(df, 1), np.nan),
-        "se_naive": interval("naive_variance").se,
+        "se_naive": naive,
         "deff": np.where(has_se & varies, variance * (n - 1) / unit_variance, np.nan),
         "cv": divide(found.se, np.abs(point), np.nan),
         "p_value": np.where(is_effect & (found.se > 0), found.p_value, np.nan),

@@ -33,7 +33,8 @@ class Interval:
 
 
 def critical(df: Floats) -> Floats:
-    return np.asarray(stdtrit(df, 1 - _TAIL))
+    distinct, position = np.unique(df, return_inverse=True)
+    return np.asarray(stdtrit(distinct, 1 - _TAIL)[position].reshape(np.shape(df)))
 
 
 def between(estimate: Floats, se: Floats, low: Floats, high: Floats) -> Interval:

@@ -16,7 +16,7 @@ from surveyfill.numerics.grouping import Floats, divide, ranks
 
 @dataclass(frozen=True)
 class _PartialEstimates:
-    """Rows of one entry: the same ones for each imputation in turn.
+    """Rows of some entries. An entry has the same ones for each imputation in turn.
 
     Number 0, if there is one, comes last. It holds the amount by which the replicate variance exceeds Ū.
     """

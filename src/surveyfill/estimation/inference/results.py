@@ -8,8 +8,10 @@ import polars as pl
 from surveyfill.estimation.inference import finishing
 from surveyfill.estimation.inference.joint_tests import FTest
 from surveyfill.estimation.inference.pooling import pooled
+from surveyfill.numerics.grouping import encode, stable_order
 
 _SUMS = ("variance", "naive_variance", "covariance", "disturbances", "replicates_left_out")
+_KIND = "\0kind"
 
 
 @np.errstate(divide="ignore", invalid="ignore", over="ignore")
@@ -20,12 +22,31 @@ def results(first: pl.DataFrame, more: Sequence[pl.DataFrame]) -> pl.DataFrame:
     if "disturbances" in first:
         is_still = pl.col("disturbances").list.min() <= 0
         first = first.with_columns(psus=pl.when(is_still).then(pl.col("psus").clip(0, 1)).otherwise("psus"))
-    parts = first.partition_by("name", maintain_order=True)
+    parts = first.with_columns(_kind(first).alias(_KIND)).partition_by(_KIND, maintain_order=True)
+    names = first["name"].unique(maintain_order=True)
     table = pl.concat(map(_finished, parts), how="diagonal")
+    table = table[stable_order(encode(table["name"], names)[0])]
     # Like the other columns that only some runs need, it is absent from the rest.
     left_out = table["replicates_left_out"]
     table = table.drop(left_out.name)
     return table.with_columns(left_out) if left_out.sum() else table
+
+
+def _kind(rows: pl.DataFrame) -> pl.Expr:
+    """What the entries that are finished together have in common. A test or a quantile stands alone."""
+    marks = {
+        name: pl.col(name).is_not_null().any() for name in ("tested", "slope", "variance_c1") if name in rows
+    }
+    stands_alone = pl.any_horizontal(
+        False, *(marks.pop(name) for name in ("tested", "slope") if name in marks)
+    )
+    if "repetition" in rows:
+        marks["repetition"] = pl.col("repetition").min()
+    marks |= {
+        "interval": pl.col("interval").first(),
+        "name": pl.when(stands_alone).then(pl.col("name").first()),
+    }
+    return pl.struct(**{name: mark.over("name") for name, mark in marks.items()})
 
 
 def _finished(rows: pl.DataFrame) -> pl.DataFrame:

@@ -53,7 +53,7 @@ def ratio(options: Ratio, terms: Terms) -> Statistic:
 def proportion(options: Proportion, terms: Terms) -> Statistic:
     name = options.variable
     levels = levels_of(name, terms, "variable")
-    indicators: list[Quantity] = [[(terms.factor(pl.col(name) == level),)] for level in levels]
+    indicators: list[Quantity] = [[(each,)] for each in terms.indicators(name, levels)]
     return Statistic(
         (terms.present(pl.col(name)),),
         [ONE, *indicators],
@@ -65,11 +65,16 @@ def proportion(options: Proportion, terms: Terms) -> Statistic:
 
 
 def levels_of(name: str, terms: Terms, key: str) -> pl.Series:
-    levels = terms.data.variables.declared(name, terms.data.resolved.schema[name])
-    if terms.data.resolved.schema[name] == pl.Boolean and levels is None:
+    return terms.data.once(("levels", name), lambda: _levels(name, terms, key))
+
+
+def _levels(name: str, terms: Terms, key: str) -> pl.Series:
+    dtype = terms.data.resolved[name].dtype
+    levels = terms.data.variables.declared(name, dtype)
+    if dtype == pl.Boolean and levels is None:
         levels = pl.Series([False, True])
     if levels is None:
-        levels = Query(terms, [name], ()).keys[name]
+        levels = Query(terms, [name]).keys[name]
     if not 0 < len(levels) <= limits.PROPORTION_LEVELS:
         cause = f"{name} has {len(levels):,} values, and a proportion takes 1 to {limits.PROPORTION_LEVELS:,}"
         remedy = "Group the values with `derive`, or declare the column's `levels`."

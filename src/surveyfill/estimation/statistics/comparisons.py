@@ -142,9 +142,7 @@ def _in_sets(estimator: Estimator, place: str) -> Estimator:
 
 def cell_shares(names: list[str], terms: Terms) -> tuple[Statistic, int]:
     """The share of each cell of a two-way table, row by row; and the number of its columns."""
-    rows, columns = (
-        [terms.factor(pl.col(n) == level) for level in levels_of(n, terms, "variables")] for n in names
-    )
+    rows, columns = (terms.indicators(name, levels_of(name, terms, "variables")) for name in names)
     if len(rows) * len(columns) > MOST_TESTED:
         cause = f"the table has {len(rows) * len(columns):,} cells, and a test takes {MOST_TESTED}"
         raise SpecError.at(f"{terms.place}.variables", cause, "Group the values with `derive`.")

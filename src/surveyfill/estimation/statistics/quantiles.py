@@ -17,7 +17,8 @@ from numpy.typing import NDArray
 from surveyfill.estimation.estimator import Estimator, Request
 from surveyfill.estimation.inference.distribution import Distribution
 from surveyfill.estimation.inference.intervals import IntervalKind
-from surveyfill.estimation.statistic import Statistic
+from surveyfill.estimation.partials import Columns, Lists
+from surveyfill.estimation.statistic import Statistic, over_first
 from surveyfill.estimation.statistic_kind import StatisticKind
 from surveyfill.estimation.totals.outcomes import outcomes
 from surveyfill.estimation.totals.query import Query
@@ -43,7 +44,7 @@ def quantile(options: Quantile, request: Request) -> Estimator:
     below: list[Quantity] = [
         [(terms.function([name, *options.by], partial(_at_or_below, query, name, each)),)] for each in point
     ]
-    share = np.array([query.full_sample_totals(each) for each in below]) / query.full_sample_totals(ONE)
+    share = over_first(query.full_sample_totals([ONE, *below]))
     # With nothing above it, or at a probability of 0, the share says nothing of a quantile's error.
     has_error = (share < 1 - 1e-11) & (probabilities[:, None] > 0)
 
@@ -104,19 +105,18 @@ def _at_or_below(query: Query, name: str, quantiles: Floats, frame: pl.DataFrame
     return pl.Series(frame[name].cast(pl.Float64).to_numpy() <= limit)
 
 
-def _details(found: Sequence[Distribution], probabilities: Floats, slope: Floats) -> dict[str, pl.Series]:
+def _details(found: Sequence[Distribution], probabilities: Floats, slope: Floats) -> Columns:
     """Each domain's distribution stands in its first row alone."""
-    later = [np.zeros(0)] * (len(probabilities) - 1)
-
-    def column(key: str) -> pl.Series:
-        lists = [pl.Series(array) for each in found for array in (getattr(each, key), *later)]
-        return pl.Series(lists, dtype=pl.List(pl.Float64))
-
+    sizes = np.outer([len(each.values) for each in found], np.arange(len(probabilities)) == 0).ravel()
     return {
-        "probability": pl.Series(np.tile(probabilities, len(found))),
-        "slope": pl.Series(slope.T.ravel()),
-        "values": column("values"),
-        "shares": column("shares"),
+        "probability": np.tile(probabilities, len(found)),
+        "slope": slope.T.ravel(),
+        **{
+            key: Lists(
+                np.concatenate([np.zeros(0), *(getattr(each, key) for each in found)]), sizes.astype(np.intp)
+            )
+            for key in ("values", "shares")
+        },
     }
 
 

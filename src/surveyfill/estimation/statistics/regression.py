@@ -77,7 +77,7 @@ def regression(options: Regression, request: Request) -> Estimator:
     def unit_variance() -> Floats:
         squares = model.sums.full_sample.of_products(_squared(residual))[0, :, 0]
         sandwich = np.einsum("dal,dab,dbl->ld", influence, squares, influence)
-        return np.asarray(whole.query.full_sample_totals(ONE) * sandwich)
+        return np.asarray(whole.query.full_sample_totals([ONE])[0] * sandwich)
 
     def refit() -> Floats:
         return np.moveaxis(_determined(model.replicated(), own_units), -1, 1)
@@ -103,7 +103,7 @@ def _model(options: Regression, request: Request, predictors: Predictors, presen
         raise SpecError.at(request.place, cause, "Use fewer `predictors`, or fewer domains.")
     if kind.bounds:
         outside = terms.factor(~pl.col(options.variable).cast(pl.Float64).is_between(*kind.bounds))
-        if query.full_sample_totals([(outside,)]).any():
+        if query.full_sample_totals([[(outside,)]]).any():
             cause = (
                 f"`{options.family}` needs {options.variable} to be {kind.allowed}, and it has other values"
             )

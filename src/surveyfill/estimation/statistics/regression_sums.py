@@ -45,9 +45,8 @@ class ModelSums:
         sums = np.zeros(self._shape)
         for domain, units, parts in self.query.weighted(quantity):
             sums[:, domain] += parts.swapaxes(1, 2) @ self.settled[units]
-        for position, term in self.moving.items():
-            if position not in known:
-                sums[..., position] = self.query.totals(product(quantity, term))
+        moving = {at: product(quantity, term) for at, term in self.moving.items() if at not in known}
+        sums[..., list(moving)] = np.moveaxis(self.query.totals(list(moving.values())), 0, -1)
         return sums
 
     def of_products(self, quantity: Quantity) -> Floats:

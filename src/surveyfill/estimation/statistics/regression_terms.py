@@ -20,7 +20,7 @@ def predictors_in(options: Regression, request: Request, query: Query, present: 
     for each in Predictors.of(frames[0], data.variables, options.predictors, place).each:
         if each.levels is not None and request.terms.moves(each.name):
             by = list(dict.fromkeys([each.name, *options.by]))
-            levels = Query(request.terms, by, request.where, present)
+            levels = Query(request.terms, by, options.where, present)
             frames[0] = frames[0].drop(each.name)
             frames.append(levels.keys.select(each.name)[np.unique(levels.members().domain)])
     return Predictors.of(pl.concat(frames, how="diagonal"), data.variables, options.predictors, place)

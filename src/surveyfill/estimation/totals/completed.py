@@ -2,13 +2,13 @@
 
 An estimate asks for the total of a term, which is a product of factors. `pieces` gives the records whose
 weighted values add up to it. `shifts` gives the further records by which the replicates count a single
-imputation, such as the Rao–Shao adjustment. `Query.totals` adds up both.
+imputation, such as the Rao–Shao adjustment. `totals/passes.py` adds up both.
 """
 
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Self, TypeVar
+from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 import polars as pl
@@ -16,21 +16,23 @@ import polars as pl
 from surveyfill.estimation.totals.expansion import Term, expanded, through_cells
 from surveyfill.estimation.totals.imputation_step import Imputation
 from surveyfill.estimation.totals.tally import Found, Tally
-from surveyfill.imputation.donors.donor_values import DonorValues
-from surveyfill.imputation.fills import Fills
+from surveyfill.imputation.fills import Fills, complete
 from surveyfill.imputation.fractional.joint import FractionsByPattern
 from surveyfill.imputation.imputer import Imputer
 from surveyfill.imputation.variance.dependent_cells import DependentCells
 from surveyfill.imputation.variance.domains import Domains
 from surveyfill.imputation.variance.fuller_kim import FefiFractions
 from surveyfill.imputation.variance.perturbations import Perturbations
-from surveyfill.imputation.variance.records import Contribution, Factor, Records
+from surveyfill.imputation.variance.records import Contribution, Factor, Records, as_multiples
 from surveyfill.numerics.grouping import Floats, Ints, Mask, mask
 from surveyfill.replication.weights import Weights
 from surveyfill.schemas.sections.variables import Column
 from surveyfill.variables.derived import Variables
 
 S = TypeVar("S", bound=Contribution)
+T = TypeVar("T")
+# The hidden column with each unit's position.
+UNIT = "\0unit"
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,7 @@ class Completed:
     # Whether replicates leave these values as they are, because another rule counts their variance.
     holds_multiple: bool = False
     holds_means: bool = False
+    is_full_sample: bool = False  # made by `full_sample`, so that every weight is its `base`
     tally: Tally = field(default_factory=Tally)
 
     @classmethod
@@ -56,14 +59,15 @@ class Completed:
         on_base: set[int],
     ) -> Self:
         """`supplied` holds the file's own imputed values, and `on_base` the steps on base weights."""
-        frame, every = imputer.reported, [*fills.values(), *([supplied] if supplied else [])]
-        for each in every:
-            frame = each.complete(frame)
+        every = [*fills.values(), *([supplied] if supplied else [])]
+        frame = complete(imputer.reported, every)
         # A scaled or shifted fractional value need not be whole, though its stand-in is.
         moved = (name for name, each in imputer.assumed.items() if not each.odds)
         frame = frame.cast(
             {n: pl.Float64 for n in moved if imputer.spec.columns.get(n, Column()).kind != "integer"}
         )
+        frame = frame.with_columns(pl.Series(UNIT, np.arange(frame.height, dtype=np.uint32)))
+        final, base = final.written_out(), base.written_out() if on_base else base
         weights = {index: base if index in on_base else final for index in fills}
         variables = imputer.steps.variables.following(name for each in every for name in each.variables)
         steps = Imputation.each_of(imputer, fills, frame, weights, on_base)
@@ -93,27 +97,102 @@ class Completed:
     def resolved(self) -> pl.DataFrame:
         return self.variables.resolve(self.frame)
 
-    @cached_property
+    @property
     def full_sample(self) -> Self:
         """The same, without the replicates."""
-        steps = [replace(step, weights=Weights.plain(step.weights.full)) for step in self.imputations]
-        return replace(self, weights=Weights.plain(self.weights.full), imputations=steps)
+        return self if self.is_full_sample else self._full_sample
+
+    @cached_property
+    def _full_sample(self) -> Self:
+        every = {id(each): each for each in (self.weights, *(step.weights for step in self.imputations))}
+        plain = {key: Weights.plain(each.full) for key, each in every.items()}
+        steps = [replace(step, weights=plain[id(step.weights)]) for step in self.imputations]
+        return self._variant(weights=plain[id(self.weights)], imputations=steps, is_full_sample=True)
+
+    def holding(self, multiple: bool, means: bool) -> Self:
+        """The same, with replicates that leave multiply imputed values, or imputed means, as they are."""
+        plain, made = (
+            e._variant(holds_multiple=multiple, holds_means=means) for e in (self.full_sample, self)
+        )
+        vars(made)["_full_sample"] = plain
+        return made
+
+    def _variant(self, **changes: Any) -> Self:
+        """With the same values, and so with all that is known of them."""
+        made = replace(self, **changes)
+        vars(made).update((name, getattr(self, name)) for name in ("resolved", "known", "_by_variable"))
+        return made
+
+    @cached_property
+    def known(self) -> dict[Hashable, Any]:
+        """What estimates share: factors, domains and totals. It can be emptied at any time."""
+        return {}
+
+    def once(self, key: Hashable, make: Callable[[], T]) -> T:
+        if key not in self.known:
+            self.known[key] = make()
+        return cast(T, self.known[key])
+
+    def columns(self, names: Iterable[str], units: Ints | None = None) -> pl.DataFrame:
+        """Some of `frame`, in a time that does not grow with its width."""
+        frame = pl.DataFrame([self.frame.get_column(name) for name in sorted(names)])
+        return frame[units] if frame.width and units is not None else frame
+
+    def blank(self, names: Iterable[str]) -> pl.DataFrame:
+        """These variables without any unit, to try an expression on."""
+        return pl.DataFrame([self.resolved.get_column(name).clear() for name in names])
+
+    @cached_property
+    def _by_variable(self) -> tuple[dict[str, list[int]], dict[str, list[int]]]:
+        """The positions of the steps that fill each variable, and of those that move it."""
+        filling, moving = dict[str, list[int]](), dict[str, list[int]]()
+        for position, step in enumerate(self.imputations):
+            for name in step.options.variables:
+                filling.setdefault(name, []).append(position)
+            for name in step.reach if step.varies else ():
+                moving.setdefault(name, []).append(position)
+        return filling, moving
+
+    def filling(self, names: Iterable[str]) -> list[Imputation]:
+        """The steps that gave some unit a value of any of these variables, in their order."""
+        each = ((name, at) for name in names for at in self._by_variable[0].get(name, ()))
+        return [
+            self.imputations[at] for at in sorted({at for n, at in each if n in self.imputations[at].gave})
+        ]
 
     def filled(self, names: set[str]) -> Mask:
         """The units that any step gave a value of any of these variables."""
         filled = np.zeros(self.frame.height, bool)
-        for step in self.imputations:
+        for step in self.filling(names):
             filled |= step.filled(names)
         return filled
 
     def moving(self, term: Term) -> list[Imputation]:
         """The steps that the term depends on: for its variables, or for the cells of one that it does."""
-        names, found = {name for factor in term for name in factor.moves_with}, []
-        for step in reversed(self.imputations):
-            if step.varies and names & step.reach:
-                found.append(step)
-                names |= self.variables.stored(step.options.cells)
+        moving, found = self._by_variable[1], list[Imputation]()
+        waiting = {at for factor in term for name in factor.moves_with for at in moving.get(name, ())}
+        while waiting:
+            waiting.remove(last := max(waiting))
+            found.append(self.imputations[last])
+            cells = self.variables.stored(found[-1].options.cells)
+            waiting.update(at for name in cells for at in moving.get(name, ()) if at < last)
         return found[::-1]
+
+    def in_fractions(self, term: Term) -> Mask | None:
+        """The units for which the term has several values, each with a fraction. None if there are none."""
+        names = {name for factor in term for name in factor.moves_with}
+        each = [step.filled(names) for step in self.filling(names) if step.options.fractional]
+        return np.asarray(np.any(each, axis=0)) if each else None
+
+    def values(self, term: Term, units: Ints | None = None) -> Floats | Mask:
+        """The term for each of these units, or of all, with the values in `frame`."""
+        frame = self.columns({name for factor in term for name in factor.inputs}, units)
+        found: Floats | Mask = np.ones(self.frame.height if units is None else len(units), bool)
+        for factor in term:
+            own = as_multiples(factor.compute(frame))
+            # A factor need not be finite where an earlier one is 0.
+            found = found * own if own.dtype == bool else np.where(found, found * own, 0)
+        return found
 
     def dependent_cells(self, step: Imputation, term: Term) -> list[DependentCells]:
         """The later steps through which this one's values reach the term, in their order."""
@@ -157,8 +236,7 @@ class Completed:
         first = self._coarse(instead, names) if instead else None
         later = [replace(each, fractions=self._coarse(each.fractions, names)) for each in later]
 
-        frame = self.frame.select(sorted(self.variables.stored(names)))
-        records = replace(start, frame=frame[start.unit] if frame.width else frame)
+        records = replace(start, frame=self.columns(self.variables.stored(names), start.unit))
         goes_on = np.zeros(len(records), bool)  # to a later step, in a cell that depends on this one's values
         for each in later:
             goes_on |= each.fractions.recipient[records.unit]
@@ -210,22 +288,12 @@ class Completed:
             return fractions
         if not (views := self.variables.views(names, fractions.variables)) or views >= fractions.variables:
             return fractions
-        if (key := (id(fractions.donor_values.pools), views)) not in self._coarsened:
-            self._coarsened[key] = replace(fractions.donor_values, views=self.resolved.select(sorted(views)))
-        return replace(fractions, donor_values=self._coarsened[key])
+        seen = pl.DataFrame([self.resolved.get_column(name) for name in sorted(views)])
+        return replace(fractions, donor_values=fractions.donor_values.seen_through(seen))
 
     def _dependent_cells(self, step: Imputation) -> DependentCells:
-        if id(step) not in self._known_cells:
+        if not step.dependent_cells:
             may_donate = mask(self.respondents, self.frame.height) & (step.weights.full > 0)
-            self._known_cells[id(step)] = DependentCells.of(
-                step.options, step.donor_values, step.weights.full, may_donate, self.resolved, self.variables
-            )
-        return self._known_cells[id(step)]
-
-    @cached_property
-    def _coarsened(self) -> dict[tuple[int, frozenset[str]], DonorValues]:
-        return {}
-
-    @cached_property
-    def _known_cells(self) -> dict[int, DependentCells]:
-        return {}
+            given = (step.donor_values, step.weights.full, may_donate, self.resolved, self.variables)
+            step.dependent_cells.append(DependentCells.of(step.options, *given))
+        return step.dependent_cells[0]

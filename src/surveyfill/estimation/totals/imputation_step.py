@@ -1,7 +1,7 @@
 """One imputation step, under the replicates of the weights that it was filled with."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
 from typing import Self
 
@@ -14,6 +14,7 @@ from surveyfill.imputation.fills import Fills
 from surveyfill.imputation.imputer import Imputer
 from surveyfill.imputation.problem import ImputationProblem
 from surveyfill.imputation.registry import METHODS
+from surveyfill.imputation.variance.dependent_cells import DependentCells
 from surveyfill.imputation.variance.propagation import Dependant, propagate
 from surveyfill.imputation.variance.rao_shao import RaoShaoAdjustment
 from surveyfill.imputation.variance.records import Contribution
@@ -25,6 +26,7 @@ from surveyfill.replication.weights import Weights
 from surveyfill.schemas.sections.imputation import ImputeStep, SuppliedImputation
 
 Perturbed = ResidualTransfer | RefitAdjustment
+_FEW = 32
 
 
 @dataclass(frozen=True)
@@ -120,6 +122,23 @@ class Imputation:
         onwards = partial(propagate, [later._as_dependant() for later in self.dependants], self.completed)
         return tuple(replace(each, perturbations=each.perturbations.followed(onwards)) for each in perturbed)
 
+    @cached_property
+    def dependent_cells(self) -> list[DependentCells]:
+        """Empty, until `Completed` has made this step's."""
+        return []
+
+    def forget(self) -> None:
+        """Free all that was worked out. It is made again, and the same, if it is needed."""
+        for each in (self, self.donor_values):
+            for name in vars(each).keys() - {field.name for field in fields(each)} - {"gave"}:
+                del vars(each)[name]
+
+    @cached_property
+    def gave(self) -> frozenset[str]:
+        """The variables of which it gave some unit a value."""
+        units = self.fills.pools.recipient
+        return frozenset(each.name for each in self.donor_values.reported if each.gather(units).has_nulls())
+
     def filled(self, names: set[str]) -> Mask:
         """The units that were given a value of any of these variables."""
         filled, units = np.zeros(self.donor_values.reported.height, bool), self.fills.pools.recipient
@@ -130,6 +149,11 @@ class Imputation:
     def report_empty_pools(self) -> None:
         pools = self.fills.pools
         if not self.varies:
+            return
+        # A few donors from all over each pool nearly always show that every replicate has some.
+        sizes = np.diff(pools.bounds)
+        few = (pools.bounds[:-1, None] + np.arange(_FEW) * sizes[:, None] // _FEW)[sizes > 0].ravel()
+        if self.weights.totals(pools.donor_pool[few], pools.count, pools.donor[few])[sizes > 0].all():
             return
         held = self.weights.totals(pools.donor_pool, pools.count, pools.donor)
         needed = self.weights.totals(pools.recipient_pool, pools.count, pools.recipient) > 0

@@ -14,7 +14,7 @@ from surveyfill.errors import SpecError
 from surveyfill.estimation.totals.completed import Completed
 from surveyfill.estimation.totals.expansion import Term
 from surveyfill.imputation.variance.records import Factor
-from surveyfill.schemas.sql.expressions import evaluate, inputs, operation
+from surveyfill.schemas.sql.expressions import evaluate, holds, inputs, operation, parse
 from surveyfill.schemas.sql.values import kind_of
 
 # A sum of terms.
@@ -76,17 +76,40 @@ class Terms:
 
     def present(self, expression: pl.Expr) -> Factor:
         # Whether an imputed variable is blank does not depend on which value it was given.
-        own = expression.meta.output_name() if expression.meta.is_column() else None
-        known = expression.is_not_null() if own else expression.cast(pl.Float64).is_finite()
-        return self.factor(known, ignoring=own)
+        if not expression.meta.is_column():
+            return self.factor(expression.cast(pl.Float64).is_finite())
+        name = expression.meta.output_name()
+        return self.data.once(
+            ("present", name), lambda: self.function([name], lambda f: f[name].is_not_null(), ignoring=name)
+        )
+
+    def indicators(self, name: str, levels: pl.Series) -> list[Factor]:
+        """For each level, 1 where the variable has it."""
+
+        def made() -> list[Factor]:
+            variable = self.factor(pl.col(name))
+            each = ((self.factor(pl.col(name) == level), level) for level in levels)
+            return [replace(factor, indicates=(variable, level)) for factor, level in each]
+
+        return self.data.once(("indicators", name, *levels.to_list()), made)
+
+    def where(self, sql: str | None) -> Term:
+        def made(condition: pl.Expr) -> Term:
+            holds(condition, self.data.blank(inputs(condition)), f"{self.place}.where")
+            return self.conditions(condition)
+
+        return self.data.once(("where", sql), lambda: made(parse(sql))) if sql else ()
 
     def measure(self, name: str, key: str) -> Measure:
-        return self.measure_of(pl.col(name), name, key)
+        return self.data.once(("measure", name), lambda: self.measure_of(pl.col(name), name, key))
 
     def centred(self, name: str, key: str) -> tuple[Measure, float]:
         """The variable less a central value, which keeps the digits of its moments; and that value."""
+        return self.data.once(("centred", name), lambda: self._centred(name, key))
+
+    def _centred(self, name: str, key: str) -> tuple[Measure, float]:
         measure, column = self.measure(name, key), pl.col(name).cast(pl.Float64)
-        values = self.data.resolved.select(column).to_series().gather(self.data.respondents).drop_nulls()
+        values = self.data.resolved[name].cast(pl.Float64).gather(self.data.respondents).drop_nulls()
         centre = float(np.median(values.to_numpy())) if len(values) else 0.0
         if [len(term) for term in measure.value] == [1]:
             return Measure([(self.factor(column - centre),)], measure.present), centre
@@ -97,7 +120,7 @@ class Terms:
         return bool(self.data.moving([self.factor(pl.col(name))]))
 
     def measure_of(self, expression: pl.Expr, name: str, key: str) -> Measure:
-        dtype = evaluate(expression, self.data.resolved.clear(), f"{self.place}.{key}").dtype
+        dtype = evaluate(expression, self.data.blank(inputs(expression)), f"{self.place}.{key}").dtype
         if not _is_number(dtype):
             raise SpecError.at(
                 f"{self.place}.{key}",
@@ -115,7 +138,7 @@ class Terms:
             is_derived = name in variables.definitions and name not in variables.scoped
             return self._split(variables.definitions[name].expression) if is_derived else whole
         operator, operands = operation(expression)
-        factor, empty = whole.value[0][0], self.data.resolved.clear()
+        factor, empty = whole.value[0][0], self.data.blank(inputs(expression))
         if operator not in _ARITHMETIC or not factor.moves_with or len(factor.inputs) < 2:
             return whole
         if not all(_is_number(evaluate(operand, empty, self.place).dtype) for operand in operands):

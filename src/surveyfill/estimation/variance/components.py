@@ -14,21 +14,20 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-import polars as pl
 from scipy import sparse
 
 from surveyfill.estimation.estimator import Estimator
 from surveyfill.estimation.inference.intervals import IntervalKind
+from surveyfill.estimation.partials import Columns, Lists, Partial
 from surveyfill.estimation.statistic import Statistic
 from surveyfill.estimation.totals.query import Query
 from surveyfill.estimation.variance.changes import Changes
 from surveyfill.estimation.variance.contrasts import Combined
 from surveyfill.estimation.variance.fpc import Response, response_variance
 from surveyfill.estimation.variance.schafer_schenker import mean_corrections
-from surveyfill.estimation.variance.support import Clusters, disturbances, support
+from surveyfill.estimation.variance.support import Clusters, disturbance_totals, disturbances, support
 from surveyfill.estimation.variance.taylor import Taylor
 from surveyfill.numerics.grouping import Floats, Ints, compact, members, starts
-from surveyfill.schemas.sections.estimates import Estimate
 
 # From a statistic and the full sample's totals to its variances: 2 × levels × domains.
 Linearised = Callable[[Query, Statistic, Floats], Floats]
@@ -44,7 +43,14 @@ class VarianceComponents:
     knows_psus: bool = True
     rate: Floats | None = None  # the units' sampling fractions, in the first block, for imputed means
 
-    def variances(self, estimator: Estimator) -> pl.DataFrame:
+    def ask(self, estimator: Estimator) -> None:
+        """Say which totals `variances` and `partial_estimate` will need."""
+        for part in estimator.parts:
+            part.ask()
+            if not self.knows_psus:
+                part.query.ask(disturbance_totals(part.query))
+
+    def variances(self, estimator: Estimator) -> Columns:
         """Columns that add up over blocks. In a test, `covariance` is with each row of the same set."""
         first, second = _pairs(estimator)
         found = Changes.of(estimator)
@@ -59,18 +65,17 @@ class VarianceComponents:
         if self.rate is not None and len(first):
             corrections = _linearised(estimator, partial(mean_corrections, rate=self.rate), first, second)
             sums[0] += corrections.sum(axis=0) * estimator.parts[0].query.data.holds_means
-        sums[:, ~(estimator.has_error()[first] & estimator.has_error()[second])] = np.nan
-        own = pl.DataFrame({"variance": sums[0, first == second], "naive_variance": sums[1, first == second]})
-        own = own.with_columns(replicates_left_out=found.left_out)
+        has_error = estimator.has_error()
+        sums[:, ~(has_error[first] & has_error[second])] = np.nan
+        variance, naive = sums[:, first == second]
+        own: Columns = {"variance": variance, "naive_variance": naive, "replicates_left_out": found.left_out}
         if corrections is not None:
-            c1, c2 = corrections[:, first == second]
-            own = own.with_columns(variance_c1=c1, variance_c2=c2)
+            own["variance_c1"], own["variance_c2"] = corrections[:, first == second]
         if not self.knows_psus:
-            own = own.with_columns(disturbances(estimator))
-        if not estimator.is_test:
-            return own
-        rows = pl.DataFrame({"row": first, "covariance": sums[0]}).group_by("row", maintain_order=True)
-        return own.with_columns(rows.agg("covariance")["covariance"])
+            own["disturbances"] = disturbances(estimator)
+        if estimator.is_test:
+            own["covariance"] = Lists(sums[0], np.bincount(first))
+        return own
 
     def _adds_response(self, estimator: Estimator) -> bool:
         return self.response is not None and (self.response.propensity.min() < 1 or bool(estimator.imputed()))
@@ -84,22 +89,20 @@ class VarianceComponents:
         return variance
 
 
-def partial_estimate(
-    options: Estimate, estimator: Estimator, sources: VarianceComponents, clusters: Clusters
-) -> pl.DataFrame:
-    """The estimator's rows, with all that `results` needs."""
+def partial_estimate(estimator: Estimator, sources: VarianceComponents, clusters: Clusters) -> Partial:
+    """The estimator's rows, with the numbers that `results` needs."""
     values, parts = estimator.values(), estimator.parts
-    rate = sources.response.rate if sources.response else np.zeros(len(clusters.psu))
-    numbers = {"estimate": values[0, :, 0], "unit_variance": np.full(values.shape[1], np.nan)}
-    numbers["magnitude"] = estimator.magnitudes()
-    interval, details = IntervalKind.STUDENT, {}
+    columns: Columns = {"estimate": values[0, :, 0].copy(), "magnitude": estimator.magnitudes()}
     if estimator.contrasts is None:
-        numbers["unit_variance"] = np.concatenate([part.unit_variances() for part in parts])
-        interval, details = parts[0].statistic.interval, dict(parts[0].details)
-    columns = pl.DataFrame(numbers | support(estimator, clusters, rate) | details)
-    return pl.concat(
-        [estimator.labels, columns, sources.variances(estimator)], how="horizontal"
-    ).with_columns(name=pl.lit(options.name), interval=pl.lit(interval.value), is_effect=options.effects())
+        interval = parts[0].statistic.interval
+        columns |= {
+            "unit_variance": np.concatenate([part.unit_variances() for part in parts]),
+            **parts[0].details,
+        }
+    else:
+        interval, columns["unit_variance"] = IntervalKind.STUDENT, np.full(values.shape[1], np.nan)
+    columns |= support(estimator, clusters, sources.response.rate if sources.response else None)
+    return Partial(estimator.labels, columns | sources.variances(estimator), {"interval": interval.value})
 
 
 def _pairs(estimator: Estimator) -> tuple[Ints, Ints]:

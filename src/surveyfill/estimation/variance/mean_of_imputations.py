@@ -15,6 +15,7 @@ import numpy as np
 import polars as pl
 
 from surveyfill.estimation.estimator import Estimator
+from surveyfill.estimation.partials import Columns, Lists, Partial
 from surveyfill.estimation.variance.changes import Changes
 from surveyfill.numerics.grouping import Floats
 
@@ -39,14 +40,16 @@ class MeanOfImputations:
         if held.is_test:
             self.changes.append(changes[1])
 
-    def excess(self) -> pl.DataFrame:
+    def excess(self) -> Partial:
         mean = self.sums[0]
         noise = (mean - self.sums[1]) * np.sqrt(self.draws_parameters / self.count)
-        table = self.labels.with_columns(variance=(mean**2 + noise**2).sum(axis=1) - self.own)
+        columns: Columns = {"variance": (mean**2 + noise**2).sum(axis=1) - self.own}
         if not self.changes:
-            return table
+            return Partial(self.labels, columns, {})
         own, tested, covariances = np.stack(self.changes), self.labels["tested"].to_numpy(), []
         for row, others in enumerate(tested[:, None] == tested):
             within = np.einsum("mkr,mr->k", own[:, others], own[:, row]) / self.count
             covariances.append(mean[others] @ mean[row] + noise[others] @ noise[row] - within)
-        return table.with_columns(covariance=pl.Series([each.tolist() for each in covariances]))
+        sizes = np.array([len(each) for each in covariances], np.intp)
+        columns["covariance"] = Lists(np.concatenate([np.zeros(0), *covariances]), sizes)
+        return Partial(self.labels, columns, {})

@@ -2,18 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
-import polars as pl
 from scipy import sparse
 
 from surveyfill.estimation.estimator import Estimator, Part
-from surveyfill.estimation.totals.query import Members, Query
+from surveyfill.estimation.partials import Lists
+from surveyfill.estimation.totals.completed import UNIT
+from surveyfill.estimation.totals.query import Query
+from surveyfill.estimation.totals.selection import Members
+from surveyfill.estimation.totals.terms import ONE, Quantity, Terms
+from surveyfill.imputation.variance.records import Factor
 from surveyfill.numerics.grouping import (
     Floats,
     Ints,
+    Mask,
     compact,
     divide,
     even_blocks,
@@ -26,7 +31,7 @@ from surveyfill.numerics.grouping import (
 from surveyfill.replication.replicates import Replicates
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Clusters:
     """The strata and PSUs that give the degrees of freedom. One value for each unit."""
 
@@ -42,10 +47,14 @@ class Clusters:
             return cls(replicates.stratum, replicates.psu, most_df, replicates.group)
         return cls(np.zeros(units, np.intp), np.arange(units), most_df)
 
-    def touched(self, inside: Members, size: int) -> Floats:
-        """The PSUs and the degrees of freedom of each of `size` domains: 2 × size."""
+    def pairs(self, inside: Members) -> Ints:
+        """Each member's domain and PSU, as one number."""
+        return inside.domain * len(self._stratum_of_psu) + self.psu[inside.unit]
+
+    def touched(self, pairs: Ints, size: int) -> Floats:
+        """The PSUs and the degrees of freedom of each of `size` domains, from distinct pairs: 2 × size."""
         count = len(self._stratum_of_psu)
-        domain, psu = np.divmod(union(inside.domain * count + self.psu[inside.unit]), count)
+        domain, psu = np.divmod(pairs, count)
         psus = np.bincount(domain, minlength=size)
         strata = np.bincount(union(domain * count + self._stratum_of_psu[psu]) // count, minlength=size)
         df = np.minimum(psus - strata, self.most_df)
@@ -68,77 +77,123 @@ class Clusters:
         return compact(own)[0]
 
 
-def disturbances(estimator: Estimator) -> pl.Series:
+def disturbances(estimator: Estimator) -> Lists:
     """For each domain that a row draws on, how many replicates change its weights other than in proportion.
 
     Where the PSUs are not known, a domain that none disturbs is taken to lie in one. So is a domain that
     replicates only ever delete whole, which a calibration may disturb in all the others; its count is −∞.
     """
-    draws_on, row = _domains(estimator)
     counts = np.concatenate([_disturbances(part.query) for part in estimator.parts])
-    owner, entry = members(draws_on.indptr.astype(np.intp), row)
-    each = pl.DataFrame({"row": owner, "disturbances": counts[draws_on.indices[entry]]})
-    return each.group_by("row", maintain_order=True).agg("disturbances")["disturbances"]
+    if estimator.contrasts is None:
+        return Lists(counts[_domain_of_rows(estimator)], np.ones(estimator.labels.height, np.intp))
+    draws_on, row = _sets(estimator, estimator.contrasts)
+    entry = members(draws_on.indptr.astype(np.intp), row)[1]
+    return Lists(counts[draws_on.indices[entry]], np.diff(draws_on.indptr).astype(np.intp)[row])
+
+
+def disturbance_totals(query: Query) -> list[Quantity]:
+    """The weights, and the weights times a number that is arbitrary for each unit."""
+
+    def made() -> Factor:
+        return Terms(query.data, "").function([UNIT], lambda frame: (frame[UNIT] * 12.9898).cos())
+
+    return [ONE, [(query.data.once(UNIT, made),)]]
 
 
 def _disturbances(query: Query) -> Floats:
-    inside, weights = query.members(), query.data.weights
-    arbitrary = np.cos(inside.unit * 12.9898)
-    sums, sizes = (weights.totals(inside.domain, query.size, inside.unit, v) for v in (arbitrary, 1.0))
+    weights, (sizes, sums) = query.data.weights, query.totals(disturbance_totals(query))[:, 1]
     means = divide(sums, sizes, np.nan)
-    is_whole = (sizes[:, 1:] == 0).any(axis=1)
-    doubtful = np.flatnonzero(is_whole[inside.domain])
-    for block in even_blocks(len(doubtful), weights.columns):
-        unit, domain = inside.unit[doubtful[block]], inside.domain[doubtful[block]]
-        is_whole[domain[((weights.of(unit) == 0) & (sizes[domain] != 0)).any(axis=1)]] = False
+    if (is_whole := (sizes[:, 1:] == 0).any(axis=1)).any():
+        inside = query.members()
+        doubtful = np.flatnonzero(is_whole[inside.domain])
+        for block in even_blocks(len(doubtful), weights.columns):
+            unit, domain = inside.unit[doubtful[block]], inside.domain[doubtful[block]]
+            is_whole[domain[((weights.of(unit) == 0) & (sizes[domain] != 0)).any(axis=1)]] = False
     return np.where(is_whole, -np.inf, (np.abs(means - means[:, :1]) > 1e-7).sum(axis=1))
 
 
-def support(estimator: Estimator, clusters: Clusters, rate: Floats) -> dict[str, Floats]:
+class _Counts:
+    """Sums over a list of members. Estimates that lack some of them share it, and take those few away."""
+
+    def __init__(self, among: Members, size: int, clusters: Clusters, weights: Floats) -> None:
+        self.among, self.size, self.clusters = among, size, clusters
+        self.weight = np.abs(weights[among.unit]) * among.fraction
+        self.count, self.whole = (sum_by(among.domain, size, each) for each in (among.fraction, self.weight))
+        self.pair, self.pairs = compact(clusters.pairs(among))
+        self.in_pair = np.bincount(self.pair)
+        self.touched = clusters.touched(self.pairs, size)
+
+    def columns(self, has: Mask, imputed: Mask | None, rate: Floats | None) -> dict[str, Floats]:
+        """For each domain, of the members that `has` marks. `imputed` and `rate` are of every unit."""
+        among, size, absent = self.among, self.size, np.flatnonzero(~has)
+        count, whole, touched = self.count, self.whole, self.touched
+        if len(absent):
+            count = count - np.bincount(among.domain[absent], minlength=size)
+            whole = whole - sum_by(among.domain[absent], size, self.weight[absent])
+            if not (left := self.in_pair > np.bincount(self.pair[absent], minlength=len(self.pairs))).all():
+                touched = self.clusters.touched(self.pairs[left], size)
+        own = absent[:0] if imputed is None else np.flatnonzero(imputed[among.unit] & has)
+        share = divide(sum_by(among.domain[own], size, self.weight[own]), whole * (count > 0), np.nan)
+        if rate is not None:
+            rate = divide(sum_by(among.domain, size, among.fraction * rate[among.unit] * has), count)
+        return {
+            "n": count,
+            "psus": touched[0],
+            "df": touched[1],
+            "imputed_share": np.minimum(share, 1),
+            "rate": np.zeros(size) if rate is None else np.minimum(rate, 1),
+        }
+
+
+def support(estimator: Estimator, clusters: Clusters, rate: Floats | None) -> dict[str, Floats]:
     """Columns of a partial estimate. `rate` is each unit's sampling fraction.
 
     A contrast has all its domains' units, and the least of their PSUs and degrees of freedom.
     """
     parts, data = estimator.parts, estimator.parts[0].query.data.full_sample
-    draws_on, row = _domains(estimator)
-    (sets, domains), inside = draws_on.shape, _members(parts)
-    touched = clusters.touched(inside, domains)[:, draws_on.indices]
-    psus, df = np.minimum.reduceat(touched, draws_on.indptr[:-1], axis=1)
-    if estimator.contrasts is not None:
-        shape = (domains, data.frame.height)
-        within = sparse.csr_array((inside.fraction, (inside.domain, inside.unit)), shape)
-        joined = (draws_on @ within).tocoo()
+    used = {name for part in parts for name in part.used}
+    imputed = data.filled(used) if data.filling(used) else None
+    each = [_of_query(part.query, clusters, imputed, rate) for part in parts]
+    columns = {name: np.concatenate([own[name] for own in each]) for name in each[0]}
+    if estimator.contrasts is None:
+        row = _domain_of_rows(estimator)
+    else:
+        (draws_on, row), inside = _sets(estimator, estimator.contrasts), _members(parts)
+        touched = np.stack([columns["psus"], columns["df"]])[:, draws_on.indices]
+        psus, df = np.minimum.reduceat(touched, draws_on.indptr[:-1], axis=1)
+        shape = (draws_on.shape[1], data.frame.height)
+        joined = (draws_on @ sparse.csr_array((inside.fraction, (inside.domain, inside.unit)), shape)).tocoo()
         inside = Members(joined.col.astype(np.intp), joined.row.astype(np.intp), np.minimum(joined.data, 1))
-
-    def total(values: Floats) -> Floats:
-        return sum_by(inside.domain, sets, inside.fraction * values[inside.unit])
-
-    weight, count = np.abs(data.weights.base), sum_by(inside.domain, sets, inside.fraction)
-    imputed, none = data.filled({name for part in parts for name in part.used}), np.zeros(sets)
-    part, whole = (total(weight * imputed), total(weight)) if imputed.any() else (none, count)
-    columns = {
-        "n": np.where(psus > 0, np.maximum(np.rint(count), 1), 0),
-        "psus": psus,
-        "df": df,
-        "imputed_share": divide(part, whole, np.nan),
-        "rate": np.minimum(divide(total(rate), count), 1) if rate.any() else none,
-    }
-    if estimator.is_test:
-        columns["joint_df"] = clusters.touched(inside, sets)[1]
+        counts = _Counts(inside, draws_on.shape[0], clusters, data.weights.base)
+        columns = counts.columns(np.ones(len(inside.unit), bool), imputed, rate)
+        columns |= {"psus": psus, "df": df} | ({"joint_df": columns["df"]} if estimator.is_test else {})
+    columns["n"] = np.where(columns["psus"] > 0, np.maximum(np.rint(columns["n"]), 1), 0)
     return {name: values[row] for name, values in columns.items()}
 
 
-def _domains(estimator: Estimator) -> tuple[sparse.csr_array, Ints]:
+def _of_query(
+    query: Query, clusters: Clusters, imputed: Mask | None, rate: Floats | None
+) -> dict[str, Floats]:
+    among, has = query.among()
+    make = partial(_Counts, among, query.size, clusters, query.data.full_sample.weights.base)
+    counts = (
+        query.data.once((query.selection, clusters), make) if among is query.selection.members else make()
+    )
+    return counts.columns(has, imputed, rate)
+
+
+def _domain_of_rows(estimator: Estimator) -> Ints:
+    """For each of the parts' rows. Their domains are numbered one after another."""
+    levels = np.concatenate([np.full(part.query.size, part.levels) for part in estimator.parts])
+    return np.repeat(np.arange(len(levels)), levels)
+
+
+def _sets(estimator: Estimator, contrasts: sparse.csr_array) -> tuple[sparse.csr_array, Ints]:
     """Sets of the parts' domains, as ones in a matrix; and the set that each row draws on."""
-    domain = np.concatenate([np.full(part.query.size, part.levels) for part in estimator.parts])
-    count, domain = len(domain), np.repeat(np.arange(len(domain)), domain)
-    if estimator.contrasts is None:
-        return sparse.eye_array(count, format="csr"), domain
-    rows, used = estimator.contrasts.tocoo().coords
-    labels = estimator.labels
+    (rows, used), labels = contrasts.tocoo().coords, estimator.labels
     sets = compact(labels["tested"].to_numpy())[0] if estimator.is_test else np.arange(labels.height)
-    shape = (sets.max(initial=-1) + 1, count)
-    draws_on = sparse.csr_array((np.ones(len(rows)), (sets[rows], domain[used])), shape)
+    shape = (sets.max(initial=-1) + 1, sum(part.query.size for part in estimator.parts))
+    draws_on = sparse.csr_array((np.ones(len(rows)), (sets[rows], _domain_of_rows(estimator)[used])), shape)
     draws_on.data[:] = 1
     return draws_on, sets
 

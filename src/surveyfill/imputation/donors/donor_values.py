@@ -1,6 +1,6 @@
 """The values that each pool's donors have to give."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -47,6 +47,14 @@ class DonorValues:
         pool, (order, givers) = pools.donor_pool[example], grouped(value)
         frame = self.offered[pools.donor[example]]
         return DistinctValues(value, pool, frame, starts(np.bincount(pool)), pools.donor[order], givers)
+
+    def seen_through(self, views: pl.DataFrame) -> "DonorValues":
+        """The same with these `views`, which are known by their names."""
+        return self._viewed.setdefault(tuple(views.columns), replace(self, views=views))
+
+    @cached_property
+    def _viewed(self) -> dict[tuple[str, ...], "DonorValues"]:
+        return {}
 
     def pool_of_unit(self, kept: Mask | None = None) -> Ints:
         """Each unit's pool if it is a recipient (and, of these, one that is kept), else −1."""

@@ -4,7 +4,7 @@ An estimate asks for the total of a product of factors, by domain. Each step mak
 its own recipients: it turns their records into others, whose weights differ by replicate.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Protocol, Self
 
@@ -17,9 +17,12 @@ from surveyfill.numerics.grouping import Floats, Ints, Mask
 from surveyfill.variables.derived import Variables
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Factor:
-    """A number to multiply by (a blank is 0) or, if it has a `slot`, one of the values of the domain."""
+    """A number to multiply by (a blank is 0) or, if it has a `slot`, one of the values of the domain.
+
+    Estimates share a total only if they share its very factors.
+    """
 
     compute: Callable[[pl.DataFrame], pl.Series]
     inputs: frozenset[str]
@@ -28,6 +31,8 @@ class Factor:
     names: frozenset[str] = frozenset()  # the variables that it reads, which are computed from `inputs`
     variables: Variables | None = None  # their definitions
     is_variable: bool = False  # one of the file, as it stands
+    # For the indicator of a level: the variable's own factor, and the level. All levels then take one pass.
+    indicates: tuple["Factor", Hashable] | None = None
 
     def context(self, frame: pl.DataFrame, varying: frozenset[str]) -> list[pl.Series]:
         """Columns such that records which agree on them, and on `varying`, have the same factor."""
@@ -45,7 +50,7 @@ class Multiplier:
     mixture: sparse.csr_array | None = None
 
 
-def _numbers(values: pl.Series) -> Floats | Mask:
+def as_multiples(values: pl.Series) -> Floats | Mask:
     if values.dtype == pl.Boolean:
         return values.fill_null(False).to_numpy()
     return values.cast(pl.Float64).fill_null(0).to_numpy()
@@ -103,7 +108,7 @@ class Records:
         for factor in factors:
             result = factor.compute(self.frame)
             if factor.slot is None:
-                value = value * _numbers(result)
+                value = value * as_multiples(result)
             else:
                 label = self.domains.label(factor.slot, result)
                 value, domain = value * (label >= 0), self.domains.merge(domain, np.maximum(label, 0))

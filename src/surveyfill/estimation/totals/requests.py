@@ -1,0 +1,59 @@
+"""The totals that estimates have asked for. All that are waiting are computed when the first is needed."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Self
+
+from surveyfill.estimation.totals.completed import Completed
+from surveyfill.estimation.totals.passes import Sums, Wanted, completed_totals, shift_totals
+from surveyfill.estimation.totals.selection import Selection
+from surveyfill.numerics.grouping import Floats
+
+# About how many numbers a selection holds for each unit.
+_FOR_A_UNIT = 12
+
+
+@dataclass
+class Requests:
+    data: Completed
+    compute: Callable[[Completed, Iterable[Wanted]], Sums]
+    waiting: dict[Wanted, None] = field(default_factory=dict)
+    known: dict[Wanted, list[Floats]] = field(default_factory=dict)
+    size: int = 0  # of all that was asked for, in numbers
+
+    @classmethod
+    def each_of(cls, data: Completed) -> list[Self]:
+        """Those whose totals add up to the data's. Whatever the replicates hold, the first is the same."""
+        made, columns = data.once(cls, dict[tuple[int, ...], Self]), data.weights.columns
+        keys = [(columns,), (columns, data.holds_multiple, data.holds_means)][: 1 + (columns > 1)]
+        for key, compute in zip(keys, (completed_totals, shift_totals), strict=False):
+            if key not in made:
+                made[key] = cls(data, compute)
+        return [made[key] for key in keys]
+
+    def ask(self, wanted: Iterable[Wanted]) -> None:
+        for each in wanted:
+            if each not in self.known and each not in self.waiting:
+                self.waiting[each] = None
+                self.size += 2 * each[0].size * self.data.weights.columns
+
+    def parts(self, wanted: Sequence[Wanted]) -> list[list[Floats]]:
+        """What adds up to each total. One that was not asked for beforehand is not kept."""
+        if any(each in self.waiting for each in wanted):
+            self.known |= self._computed(self.waiting)
+            self.waiting = {}
+        others = self._computed([each for each in wanted if each not in self.known])
+        return [self.known[each] if each in self.known else others[each] for each in wanted]
+
+    def _computed(self, wanted: Iterable[Wanted]) -> dict[Wanted, list[Floats]]:
+        found: dict[Wanted, list[Floats]] = {each: [] for each in wanted}
+        for each, part in self.compute(self.data, found) if found else ():
+            if each in found:
+                found[each].append(part)
+        return found
+
+
+def numbers_held(data: Completed) -> int:
+    """About how many numbers the data's selections and totals take, once those that wait are computed."""
+    totals = sum(each.size for each in data.known.get(Requests, {}).values())
+    return int(totals + _FOR_A_UNIT * data.frame.height * len(data.known.get(Selection, ())))
