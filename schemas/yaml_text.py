@@ -3,33 +3,17 @@
 import re
 from typing import Any
 
-from ruamel.yaml import YAML
-from ruamel.yaml.error import MarkedYAMLError, YAMLError
-from ruamel.yaml.nodes import MappingNode, Node, SequenceNode
-
 from surveyfill import limits
 from surveyfill.errors import Fault, SpecError
+from surveyfill.schemas.yaml_nodes import DEEPEST, TAG, compose
 
-_TAG = "tag:yaml.org,2002:"
 _INTEGER = re.compile(r"-?(0|[1-9]\d{0,30})")
 _DECIMAL = re.compile(r"[+-]?((0|[1-9]\d*)(\.\d*)?|\.\d+)([eE][+-]?\d+)?")
-_DEEPEST = 50
 
 
 def read_yaml(text: str, file: str) -> tuple[Any, dict[str, int]]:
     """The document's value, and the line of each dotted key."""
-    reader = _NodeReader(file)
-    try:
-        root = YAML(typ="safe", pure=True).compose(text)
-    except (YAMLError, RecursionError, AssertionError) as error:
-        marked = error if isinstance(error, MarkedYAMLError) and error.problem_mark else None
-        cause = f"this is not valid YAML: {marked.problem}" if marked else "this is not valid YAML"
-        remedy = (
-            "Check the indentation (spaces, not tabs) and the brackets. Put quotes around a value that "
-            "holds a colon or, within brackets, a comma."
-        )
-        line = marked.problem_mark.line + 1 if marked else None
-        raise SpecError(Fault("", cause, remedy, file, line)) from None
+    root, reader = compose(text, file), _NodeReader(file)
     return (None if root is None else reader.value(root, ())), reader.lines
 
 
@@ -39,26 +23,26 @@ class _NodeReader:
         self.lines: dict[str, int] = {}
         self.nodes = 0
 
-    def value(self, node: Node, path: tuple[str, ...]) -> Any:
+    def value(self, node: Any, path: tuple[str, ...]) -> Any:
         self.nodes += 1
-        if self.nodes > limits.SPEC_NODES or len(path) > _DEEPEST:
+        if self.nodes > limits.SPEC_NODES or len(path) > DEEPEST:
             cause = f"the spec, with aliases expanded, has over {limits.SPEC_NODES:,} nodes or nests too deep"
             raise self._error(node, (), cause, "Remove aliases that hold other aliases, or split the spec.")
         self.lines.setdefault(".".join(path), node.start_mark.line + 1)
-        if isinstance(node, SequenceNode):
+        if node.id == "sequence":
             return [self.value(item, (*path, str(index))) for index, item in enumerate(node.value)]
-        if isinstance(node, MappingNode):
+        if node.id == "mapping":
             return self._mapping(node, path)
         return _scalar(node)
 
-    def _mapping(self, node: Node, path: tuple[str, ...]) -> dict[str, Any]:
+    def _mapping(self, node: Any, path: tuple[str, ...]) -> dict[str, Any]:
         own: dict[str, Any] = {}
         merged: dict[str, Any] = {}
         for key, child in node.value:
             if not isinstance(key.value, str):
                 raise self._error(key, path, "a key is not a name", "Write `key: value`.")
-            if key.tag == f"{_TAG}merge":
-                for source in child.value if isinstance(child, SequenceNode) else [child]:
+            if key.tag == f"{TAG}merge":
+                for source in child.value if child.id == "sequence" else [child]:
                     if not isinstance(keys := self.value(source, (*path, "<<")), dict):
                         raise self._error(key, path, "`<<` is not given a mapping", "Write `<<: *anchor`.")
                     merged = keys | merged
@@ -69,13 +53,13 @@ class _NodeReader:
             own[key.value] = self.value(child, (*path, key.value))
         return merged | own
 
-    def _error(self, node: Node, path: tuple[str, ...], cause: str, remedy: str) -> SpecError:
+    def _error(self, node: Any, path: tuple[str, ...], cause: str, remedy: str) -> SpecError:
         return SpecError(Fault(".".join(path), cause, remedy, self.file, node.start_mark.line + 1))
 
 
-def _scalar(node: Node) -> Any:
+def _scalar(node: Any) -> Any:
     """Only plain numerals become numbers, so codes such as 01 and 1_2 keep their spelling."""
-    text, tag = node.value, str(node.tag).removeprefix(_TAG)
+    text, tag = node.value, str(node.tag).removeprefix(TAG)
     if tag == "null":
         return None
     if tag == "bool":

@@ -214,8 +214,8 @@ def test_the_store_has_the_permissions_of_its_folder(office, folder, folders, fi
 UNITS = np.arange(4000)
 GAPS = {"a": [*range(3999), None], "b": [*range(3999), None]}
 PAST_A_LIMIT = {
-    "1,000,000 bytes": ({"y": [1, 2]}, "#" * 1_000_001),
-    "100,000 nodes": (
+    "10,000,000 bytes": ({"y": [1, 2]}, "#" * 10_000_001),
+    "1,000,000 nodes": (
         {"y": [1, 2]},
         "a0: &a0 [x]\n" + "".join(f"a{i + 1}: &a{i + 1} [{f'*a{i}, ' * 9}]\n" for i in range(12)),
     ),

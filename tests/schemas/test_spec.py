@@ -127,7 +127,7 @@ def test_anchors_and_merges(project):
     [
         "a0: &a0 [x, x]\n" + "".join(f"a{i + 1}: &a{i + 1} [*a{i}, *a{i}]\n" for i in range(40)),
         "a: &a [*a]",
-        "# " + "x" * 1_000_000,
+        "# " + "x" * 10_000_000,
         "a: " + "[" * 5000 + "]" * 5000,
     ],
     ids=["aliases", "a loop", "bytes", "depth"],
