@@ -1,5 +1,7 @@
 """Set aside what does not apply, run the edit rules, locate errors and deduce values."""
 
+import polars as pl
+
 from surveyfill.editing.fellegi_holt.fixing import fix
 from surveyfill.editing.fellegi_holt.rulebook import systems_of
 from surveyfill.editing.rules import apply_edits, set_aside
@@ -16,8 +18,11 @@ def edit(inputs: Inputs) -> Tables:
     removals = set_aside(inputs.sample, frame, variables, inputs.warn)
     checked = apply_edits(spec.edits, frame, variables, responded, inputs.ids, inputs.warn)
     removals += checked.removals
+    blanked = dict[str, pl.Series]()
     for each in checked.removals:
-        frame = frame.with_columns(frame[each.column.name].clone().scatter(each.units, None))
+        name = each.column.name
+        blanked[name] = blanked.get(name, frame[name]).clone().scatter(each.units, None)
+    frame = frame.with_columns(list(blanked.values()))
     fixed = fix(spec, systems_of(spec, variables, inputs.sample), frame, responded, inputs.ids, inputs.warn)
     return {
         "changes": tables.removals(removals + fixed.removals),

@@ -2,6 +2,7 @@
 
 import polars as pl
 
+from surveyfill.editing.decoding import copies, validation
 from surveyfill.editing.decoding.code_checks import code_faults
 from surveyfill.errors import Fault, SpecError, Warn
 from surveyfill.files.contents import Contents
@@ -17,9 +18,6 @@ from surveyfill.variables.levels import label
 
 
 def validate(inputs: Inputs) -> Tables:
-    # Imported here, so that a run from the cache does not wait for pandera.
-    from surveyfill.editing.decoding import copies, validation
-
     spec, found = inputs.spec, inputs.source.contents()
     # Not by its name, since this is cached by the file's content.
     for warning in found.warnings("The data file", is_data=True):

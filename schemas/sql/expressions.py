@@ -21,7 +21,7 @@ _CHECKING = "Check the arguments against the manual's page on expressions, or de
 _OPERATORS = CONNECTIVES | {"ABS": "Abs"}
 
 
-@lru_cache(maxsize=1024)
+@lru_cache(maxsize=1 << 15)
 def parse(sql: str) -> pl.Expr:
     """An expression of one unit's own values. Anything else raises ValueError with the cause."""
     node = read(sql)
@@ -42,7 +42,7 @@ def from_tree(node: Node) -> pl.Expr:
     return pl.lit(program.values(pl.DataFrame())).first()
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=1 << 16)
 def _program(name: str) -> Program:
     return compiled(from_text(name.removeprefix(_STAND_IN)))
 

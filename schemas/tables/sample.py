@@ -1,35 +1,41 @@
-"""The pandera schema of the input, built from the spec."""
+"""The pandera schemas of the input's columns, built from the spec."""
 
 from collections.abc import Mapping
+from typing import cast
 
-import pandera.polars as pa
 import polars as pl
-from pandera.errors import SchemaErrors
 
 from surveyfill.schemas.sections.variables import Column
 
-_TYPES = {"number": pl.Float64, "integer": pl.Int64, "text": pl.String, "date": pl.Date}
-
-
-def sample_schema(columns: Mapping[str, Column]) -> pa.DataFrameSchema:
-    def checks(column: Column) -> list[pa.Check]:
-        low = [] if column.min is None else [pa.Check.ge(column.min)]
-        return low if column.max is None else [*low, pa.Check.le(column.max)]
-
-    return pa.DataFrameSchema(
-        {name: pa.Column(_TYPES.get(c.kind or ""), checks(c), nullable=True) for name, c in columns.items()}
-    )
-
 
 def out_of_range(sample: pl.DataFrame, columns: Mapping[str, Column]) -> dict[str, pl.Series]:
-    """The positions at which each column of a typed sample fails the schema."""
-    if not columns:
-        return {}
+    """The positions at which each column of a typed sample fails its schema.
+
+    Only a column whose least or greatest value is out of range can fail. Each is checked alone, since
+    pandera's time for a column grows with the width of the table.
+    """
+    bounded = {name: column for name, column in columns.items() if (column.min, column.max) != (None, None)}
+    doubtful = [name for name, column in bounded.items() if not _is_within(sample[name], *column.range)]
+    return {name: rows for name in doubtful if len(rows := _failures(sample[name], columns[name]))}
+
+
+def _failures(values: pl.Series, column: Column) -> pl.Series:
+    # Imported here, so that it is loaded while the sample is stored, unless it is needed before.
+    import pandera.polars as pa
+    from pandera.errors import SchemaErrors
+
+    low = [] if column.min is None else [pa.Check.ge(column.min)]
+    checks = low if column.max is None else [*low, pa.Check.le(column.max)]
+    schema = pa.DataFrameSchema({values.name: pa.Column(checks=checks, nullable=True)})
     try:
-        sample_schema(columns).validate(sample.select(list(columns)), lazy=True)
+        schema.validate(values.to_frame(), lazy=True)
     except SchemaErrors as errors:
-        cases = errors.failure_cases
-        if cases["index"].has_nulls():
+        rows: pl.Series = errors.failure_cases["index"]
+        if rows.has_nulls():
             raise
-        return {name: rows["index"].cast(pl.UInt32) for (name,), rows in cases.group_by("column")}
-    return {}
+        return rows.cast(pl.UInt32)
+    return pl.Series(dtype=pl.UInt32)
+
+
+def _is_within(values: pl.Series, low: float, high: float) -> bool:
+    return not values.count() or low <= cast(float, values.min()) <= cast(float, values.max()) <= high

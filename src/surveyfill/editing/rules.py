@@ -13,7 +13,7 @@ from surveyfill.errors import DataError, Fault, SpecError, Warn, counted
 from surveyfill.numerics.grouping import Mask
 from surveyfill.replication.design import name_units
 from surveyfill.schemas.sections.edits import Edit, Outlier
-from surveyfill.schemas.sql.expressions import evaluate, from_tree, holds, parse
+from surveyfill.schemas.sql.expressions import evaluate, from_tree, holds, inputs, parse
 from surveyfill.schemas.sql.parser import read
 from surveyfill.schemas.sql.tree import COMPARISONS, CONNECTIVES, OPPOSITES, Call, Node, Value, call
 from surveyfill.schemas.tables.flags import Reason
@@ -89,6 +89,7 @@ def apply_edits(
 
 
 def _checked(edit: Edit, frame: pl.DataFrame, among: Mask, place: str) -> tuple[Mask, Mask]:
+    frame = _seen_by(edit, frame)
     holds(parse(edit.rule), frame.clear(), f"{place}.rule")
     passes = holds(_Tolerant(edit, frame.clear(), place).rule(), frame, f"{place}.rule")
     return among & passes.is_not_null().to_numpy(), among & ~passes.fill_null(True).to_numpy()
@@ -96,8 +97,14 @@ def _checked(edit: Edit, frame: pl.DataFrame, among: Mask, place: str) -> tuple[
 
 def failure(edit: Edit, frame: pl.DataFrame, place: str) -> pl.Expr:
     """True where a record fails the edit."""
-    fails = ~_Tolerant(edit, frame.clear(), place).rule().cast(pl.Boolean)
+    fails = ~_Tolerant(edit, _seen_by(edit, frame).clear(), place).rule().cast(pl.Boolean)
     return fails & parse(edit.condition) if edit.condition else fails
+
+
+def _seen_by(edit: Edit, frame: pl.DataFrame) -> pl.DataFrame:
+    """The rule's own columns, since every operation on a frame takes time for each column."""
+    columns = [frame[name] for name in inputs(parse(edit.rule))]
+    return pl.DataFrame(columns) if columns else frame
 
 
 class _Tolerant:

@@ -23,9 +23,9 @@ def with_spec_codes(
     A code that the file declares missing is a value if the spec lists it among the levels. A value is a code
     if the spec lists its label as missing. `other_labels` serve a column that has no labels.
     """
-    frame, codes = found.frame, dict(found.codes)
-    for name in (name for name in declared if name in frame):
-        values, column = frame[name], declared[name]
+    columns, codes = found.frame.to_dict(), dict(found.codes)
+    for name in (name for name in declared if name in columns):
+        values, column = columns[name], declared[name]
         if name in codes and (wanted := codes[name].is_in(list(map(label, column.levels or ())))).any():
             values = codes[name].zip_with(wanted.fill_null(False), values.cast(pl.String))
             codes[name] = blank_unless(codes[name], ~wanted)
@@ -36,8 +36,8 @@ def with_spec_codes(
                 coded = labels(blank_unless(values, is_code))
                 codes[name] = coded.fill_null(codes[name]) if name in codes else coded
                 values = blank_unless(values, ~is_code)
-        frame = frame.with_columns(values)
-    return replace(found, frame=frame, codes=codes)
+        columns[name] = values.alias(name)
+    return replace(found, frame=pl.DataFrame(columns), codes=codes)
 
 
 def _has_a_listed_label(values: pl.Series, column: Column, own: Mapping[str | None, str]) -> pl.Series:

@@ -1,5 +1,6 @@
 """Faults that the spec and the file's header show, before any stage runs."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 
 import polars as pl
@@ -54,9 +55,9 @@ def _names(spec: Spec, columns: set[str], mentions: _Mentions) -> Iterator[Fault
 
 def _repeats(spec: Spec) -> Iterator[Fault]:
     for key in ("edits", "estimates"):
-        names = [each.name for each in getattr(spec, key)]
-        for index, name in enumerate(names):
-            if name in names[:index]:
+        first: dict[str, int] = {}
+        for index, name in enumerate(each.name for each in getattr(spec, key)):
+            if first.setdefault(name, index) != index:
                 cause = f"the name `{name}` is used twice"
                 yield Fault(f"{key}.{index}.name", cause, "Give each its own `name`.")
 
@@ -74,12 +75,13 @@ def _changed(spec: Spec, variables: Variables) -> Iterator[Fault]:
 def _steps(spec: Spec, variables: Variables) -> Iterator[Fault]:
     step_of: dict[str, int] = {}
     step: ImputeStep
+    scoped = set(variables.scoped)
     for index, step in enumerate(spec.impute):
         place = f"impute.{index}.variables"
         for name in step.variables:
             if step_of.setdefault(name, index) != index:
                 yield Fault(place, f"step {step_of[name]} fills {name} already", "Keep one of the two.")
-        filters = variables.stored(scope_of(name) for name in step.variables if name in variables.scoped)
+        filters = variables.stored(scope_of(name) for name in step.variables if name in scoped)
         scopes = {spec.columns.get(name, Column()).applies_when for name in step.variables}
         if len(scopes) > 1 and not (step.copies if filters.intersection(step.variables) else step.is_chained):
             cause = "these variables differ in `applies_when`, so a donor may not have them all"
@@ -99,29 +101,38 @@ def _steps(spec: Spec, variables: Variables) -> Iterator[Fault]:
 
 def _several_values(spec: Spec, variables: Variables, mentions: _Mentions) -> Iterator[Fault]:
     """Cells, auxiliaries and the weighting need one value a unit. A multiple step has one at a time."""
+    # Two steps may fill one variable, which is a fault of its own.
+    spreading = defaultdict[str, list[int]](list)
+    for index, step in enumerate(spec.impute):
+        for name in step.variables if step.fractional or step.is_multiple else ():
+            spreading[name].append(index)
     for place, name in mentions:
         section, _, rest = place.partition(".")
         if section == "weighting":
-            steps, is_multiple = spec.impute, False
+            before, is_multiple = len(spec.impute), False
         elif section == "impute" and not rest.endswith(".variables"):
-            index = int(rest.partition(".")[0])
-            steps, is_multiple = spec.impute[:index], spec.impute[index].is_multiple
+            before = int(rest.partition(".")[0])
+            is_multiple = spec.impute[before].is_multiple
         else:
             continue
-        for step in (each for each in steps if each.fractional or each.is_multiple > is_multiple):
-            if spread := sorted(variables.sources([name]).intersection(step.variables)):
-                cause = f"`{step.method}` gives a unit several values of {spread[0]}, and {name} needs one"
+        sources = variables.sources([name])
+        for index in sorted({index for source in sources for index in spreading[source] if index < before}):
+            if (step := spec.impute[index]).fractional or not is_multiple:
+                spread = min(sources.intersection(step.variables))
+                cause = f"`{step.method}` gives a unit several values of {spread}, and {name} needs one"
                 also = ", make this step multiple too" * (step.is_multiple and section == "impute")
-                remedy = f"Impute {spread[0]} with `hot_deck`{also}, or use another variable."
-                yield Fault(place, cause, remedy)
+                yield Fault(place, cause, f"Impute {spread} with `hot_deck`{also}, or use another variable.")
 
 
 def _assumptions(spec: Spec) -> Iterator[Fault]:
+    filling = defaultdict[str, list[ImputeStep]](list)
+    for step in spec.steps.values():
+        for name in step.variables:
+            filling[name].append(step)
     for model, assumptions in spec.sensitivity.items():
         for name, assumption in assumptions.items():
             place = f"sensitivity.{model}.{name}"
-            steps = [s for s in spec.steps.values() if name in s.variables]
-            if not steps:
+            if not (steps := filling[name]):
                 remedy = "An assumption is about imputed values: add a step for it."
                 yield Fault(place, f"no step imputes {name}", remedy)
             for step in (each for each in steps if assumption.odds and not each.takes_odds):

@@ -18,7 +18,7 @@ from surveyfill.schemas.sections.variables import Column, format_parts
 from surveyfill.schemas.spec import Spec
 from surveyfill.schemas.tables.flags import Reason
 from surveyfill.schemas.tables.sample import out_of_range
-from surveyfill.variables.derived import Variables, applies, unit_ids
+from surveyfill.variables.derived import Variables, applies, scope_of, unit_ids
 from surveyfill.variables.levels import label
 
 
@@ -40,9 +40,10 @@ def validate(
     decoded = _decoded(raw, columns, from_text, spec.data.numbers or (), warn)
     sample = _with_spellings_checked(decoded, spec, warn)
     invalid = {name: _positions(d.unreadable) for name, d in decoded.items() if len(d.unreadable)}
-    for name, rows in out_of_range(sample, spec.columns).items():
+    outside = out_of_range(sample, spec.columns)
+    for name, rows in outside.items():
         invalid[name] = np.union1d(_positions(decoded[name].unreadable), _positions(rows))
-        sample = sample.with_columns(sample[name].clone().scatter(rows, None))
+    sample = sample.with_columns(sample[name].clone().scatter(rows, None) for name, rows in outside.items())
     removals = [
         Removal(raw[name], _positions(d.missing_codes), Reason.MISSING_CODE)
         for name, d in decoded.items()
@@ -51,7 +52,8 @@ def validate(
     removals += [Removal(c, _positions(c.is_not_null().arg_true()), Reason.MISSING_CODE) for c in coded]
 
     # A skip code in a question that does not apply is no fault.
-    resolved, ids, faults = Variables.of(spec).resolve(sample), unit_ids(sample, spec.data.id), []
+    resolved = Variables.of(spec).resolve(sample, map(scope_of, invalid))
+    ids, faults = unit_ids(sample, spec.data.id), []
     for name in (name for name in columns if name in invalid):
         in_scope = applies(resolved, name, if_undecided=True)[invalid[name]]
         units = invalid[name][in_scope]

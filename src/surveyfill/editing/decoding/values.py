@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
 
 import polars as pl
 
@@ -11,6 +13,8 @@ from surveyfill.schemas.sections.variables import Column
 from surveyfill.schemas.sql.broadcasting import blank_unless
 from surveyfill.schemas.sql.values import regular, whole
 from surveyfill.variables.levels import CODE, NA_WORDS, folded, label, labels, match_levels, natural_type
+
+_FEW = 100
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,59 @@ class Decoded:
 def decode(raw: pl.Series, column: Column, from_text: bool) -> Decoded:
     """An undeclared column of a text file gets the type that every one of its values has."""
     plain = _normalised(raw)
+    return (
+        _by_distinct(plain, column, from_text) if _recurs(plain, column) else _each(plain, column, from_text)
+    )
+
+
+def _recurs(plain: pl.Series, column: Column) -> bool:
+    """Whether values are to be read by their spelling, and a few of them make up the column."""
+    if plain.dtype == pl.Float64:
+        # 0.0 and -0.0 are one distinct value, which only declared levels or a number spell in one way.
+        is_spelled = bool(column.levels or (column.missing and column.kind in (None, "number", "integer")))
+    else:
+        is_spelled = plain.dtype == pl.String or (
+            plain.dtype == pl.Int64 and bool(column.levels or column.missing)
+        )
+    # A date's form is guessed from the column as a whole.
+    if not is_spelled or column.kind == "date" or column.format:
+        return False
+    return bool(column.levels) or 0 < plain.head(10 * _FEW).n_unique() <= _FEW
+
+
+def _by_distinct(plain: pl.Series, column: Column, from_text: bool) -> Decoded:
+    """Each distinct value is read once."""
+    distinct = tuple(sorted(value for value in plain.unique().to_list() if value is not None))
+    keys = (column.kind, column.levels and tuple(column.levels), tuple(column.missing))
+    read = _read if len(distinct) <= _FEW else _read.__wrapped__
+    found, values, is_unchanged = read(distinct, plain.dtype, keys, from_text)
+
+    def positions(lost: pl.Series) -> pl.Series:
+        return plain.is_in(values.gather(lost).implode()).arg_true() if len(lost) else lost
+
+    codes, unreadable = positions(found.missing_codes), positions(found.unreadable)
+    if not is_unchanged:
+        plain = plain.replace_strict(values, found.values, default=None, return_dtype=found.values.dtype)
+    elif len(codes) or len(unreadable):
+        plain = plain.clone().scatter(pl.concat([codes, unreadable]).sort(), None)
+    return Decoded(plain, codes, unreadable, found.doubtful_words)
+
+
+# A questionnaire's items share a few lists of answers.
+@lru_cache(maxsize=256)
+def _read(
+    distinct: tuple[Any, ...], dtype: pl.DataType, keys: tuple[Any, ...], from_text: bool
+) -> tuple[Decoded, pl.Series, bool]:
+    """The values decoded and as they were, and whether each is either as it was or counted as lost."""
+    values, (kind, levels, missing) = pl.Series(distinct, dtype=dtype), keys
+    column = Column.model_construct(type=kind, levels=levels and list(levels), missing=list(missing))
+    found = _each(values, column, from_text)
+    is_counted = found.values.null_count() == len(found.missing_codes) + len(found.unreadable)
+    return found, values, is_counted and found.values.dtype == dtype and (found.values == values).all()
+
+
+def _each(plain: pl.Series, column: Column, from_text: bool) -> Decoded:
+    name = plain.name
     words: list[str] = []
     guessed = None
     if plain.dtype == pl.String:
@@ -55,7 +112,7 @@ def decode(raw: pl.Series, column: Column, from_text: bool) -> Decoded:
         case _:
             values = _inferred(known) if from_text else _number(known) if known.dtype.is_float() else known
     doubtful = words if values.dtype == pl.String and not column.levels else []
-    return Decoded(values.alias(raw.name), _lost(plain, known), _lost(known, values), doubtful, guessed)
+    return Decoded(values.alias(name), _lost(plain, known), _lost(known, values), doubtful, guessed)
 
 
 def positions_of_codes(codes: Iterable[str], raw: pl.Series, column: Column, from_text: bool) -> pl.Series:

@@ -26,8 +26,11 @@ def header(file: File) -> list[str]:
 
 
 def text_columns(file: File) -> dict[str, pl.DataType]:
+    import pyarrow as pa
+
     with _opened(file) as parquet:
-        types = as_frame(parquet.schema_arrow.empty_table()).schema
+        # `Schema.empty_table` would import pandas.
+        types = as_frame(pa.Table.from_batches([], parquet.schema_arrow)).schema
     return {name: dtype for name, dtype in types.items() if dtype in (pl.String, pl.Categorical, pl.Enum)}
 
 
