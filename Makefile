@@ -33,6 +33,7 @@ validate: .venv-demo/installed
 	.venv-demo/bin/python -m validation
 
 bench: .venv-demo/installed .venv-svy/installed .venv-banff/installed
+	.venv-demo/bin/python benchmarks/questionnaire.py --svy .venv-svy/bin/python
 	.venv-demo/bin/python benchmarks/weighting.py .venv-svy/bin/python
 	.venv-demo/bin/python benchmarks/chain.py
 	.venv-demo/bin/python benchmarks/orchestration.py

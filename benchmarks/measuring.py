@@ -54,9 +54,9 @@ def measure(command: list[str], folder: Path, fresh: bool = True) -> Cost:
     return Cost(time.perf_counter() - start, usage.ru_utime + usage.ru_stime, memory)
 
 
-def in_turn(commands: Mapping[str, list[str]], folder: Path) -> dict[str, Cost]:
+def in_turn(commands: Mapping[str, list[str]], folder: Path, times: int = ROUNDS) -> dict[str, Cost]:
     """Prints and returns each command's median. They take turns, so a slow spell falls on all of them."""
-    rounds = [{name: measure(command, folder) for name, command in commands.items()} for _ in range(ROUNDS)]
+    rounds = [{name: measure(command, folder) for name, command in commands.items()} for _ in range(times)]
     medians = {}
     for name in commands:
         seconds, cpu, memory = zip(*(vars(each[name]).values() for each in rounds), strict=True)
