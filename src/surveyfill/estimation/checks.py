@@ -1,7 +1,7 @@
 """What an estimate would leave out or blur: warnings, and refusals."""
 
 from collections.abc import Iterator, Sequence
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 import polars as pl
@@ -14,13 +14,16 @@ from surveyfill.estimation.totals.completed import Completed
 from surveyfill.estimation.totals.terms import Terms
 from surveyfill.numerics.grouping import Mask
 from surveyfill.schemas.sections.estimates import Estimate
+from surveyfill.schemas.sections.section import Mention
 from surveyfill.schemas.sql.expressions import holds, parse
 from surveyfill.variables.derived import applies, scope_of
 
 
 def check_estimate(options: Estimate, place: str, data: Completed, warn: Warn) -> None:
     warn = prefixed(options.name, warn)
-    names, count = _left_out(options, place, data)
+    blank = tuple((key, name) for key, name in options.mentions() if data.resolved[name].has_nulls())
+    left_out = partial(_left_out, blank, options.where, place, data)
+    names, count = data.once(("left out", blank, options.where), left_out) if blank else ([], 0)
     if count:
         warn(
             f"{counted(count, 'respondent is', 'respondents are')} left out for a blank in "
@@ -31,33 +34,33 @@ def check_estimate(options: Estimate, place: str, data: Completed, warn: Warn) -
         warn(text)
 
 
-def _left_out(options: Estimate, place: str, data: Completed) -> tuple[list[str], int]:
+def _left_out(
+    mentions: Sequence[Mention], where: str | None, place: str, data: Completed
+) -> tuple[list[str], int]:
     """Respondents kept out of the domain by a blank, and not by a question that does not apply."""
     frame, variables = data.resolved, data.variables
-    mentions = [(key, name) for key, name in options.mentions() if frame[name].has_nulls()]
-    if not mentions:
-        return [], 0
     candidate = data.full_sample.weights.base != 0
     undecided = np.zeros(frame.height, bool)
-    if options.where:
-        chosen = holds(parse(options.where), frame, f"{place}.where")
+    if where:
+        chosen = holds(parse(where), frame, f"{place}.where")
         candidate, undecided = candidate & chosen.fill_null(True).to_numpy(), chosen.is_null().to_numpy()
     blanks: dict[str, Mask] = {}
     for key, name in mentions:
-        blank = frame[name].is_null().to_numpy() & (undecided if key == "where" else True)
-        for source in variables.origins(name):
+        blank = frame[name].is_null().to_numpy()
+        blank = blank & undecided if key == "where" else blank
+        for source in (each for each in variables.origins(name) if scope_of(each) in frame):
             candidate = candidate & ~(blank & ~applies(frame, source, if_undecided=True))
-        blanks[name] = blank | blanks.get(name, False)
+        blanks[name] = blank | blanks[name] if name in blanks else blank
     names = [name for name, blank in blanks.items() if (blank & candidate).any()]
-    return names, np.count_nonzero(candidate & reduce(np.logical_or, blanks.values()))
+    return names, int(np.count_nonzero(candidate & reduce(np.logical_or, blanks.values())))
 
 
 def warn_of_absent(options: Estimate, partials: Sequence[Partial], warn: Warn) -> None:
     """Of the rows that no imputation has, or only some. `partials` has one for each imputation."""
     warn = prefixed(options.name, warn)
-    if not options.sources() and not any(partial.numbers("n").any() for partial in partials):
+    if not options.sources() and not any(each.numbers("n").any() for each in partials):
         warn("no respondent is in the domain. Check `where` and `applies_when` against the data's values.")
-    known = np.isfinite([partial.numbers("estimate") for partial in partials])
+    known = np.isfinite([each.numbers("estimate") for each in partials])
     if len(partly := np.flatnonzero(known.any(axis=0) & ~known.all(axis=0))):
         names = list(dict.fromkeys(_row_names(partials[0].labels[partly])))
         warn(

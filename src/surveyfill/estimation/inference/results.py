@@ -46,7 +46,7 @@ def _kind(rows: pl.DataFrame) -> pl.Expr:
         "interval": pl.col("interval").first(),
         "name": pl.when(stands_alone).then(pl.col("name").first()),
     }
-    return pl.struct(**{name: mark.over("name") for name, mark in marks.items()})
+    return pl.struct(mark.over("name").alias(name) for name, mark in marks.items())
 
 
 def _finished(rows: pl.DataFrame) -> pl.DataFrame:

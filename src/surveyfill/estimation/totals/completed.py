@@ -33,6 +33,7 @@ S = TypeVar("S", bound=Contribution)
 T = TypeVar("T")
 # The hidden column with each unit's position.
 UNIT = "\0unit"
+MASKS = "masks"
 
 
 @dataclass(frozen=True)
@@ -133,10 +134,17 @@ class Completed:
             self.known[key] = make()
         return cast(T, self.known[key])
 
-    def columns(self, names: Iterable[str], units: Ints | None = None) -> pl.DataFrame:
-        """Some of `frame`, in a time that does not grow with its width."""
+    def mask_once(self, key: Hashable, make: Callable[[], Mask]) -> Mask:
+        """`once`, for a mark on each unit. They are kept together, so that their memory can be counted."""
+        masks = self.once(MASKS, dict[Hashable, Mask])
+        if key not in masks:
+            masks[key] = make()
+        return masks[key]
+
+    def columns(self, names: Iterable[str], units: Ints, rising: bool = False) -> pl.DataFrame:
+        """Some of `frame`, in a time that does not grow with its width. `rising` units may well be all."""
         frame = pl.DataFrame([self.frame.get_column(name) for name in sorted(names)])
-        return frame[units] if frame.width and units is not None else frame
+        return frame if not frame.width or (rising and len(units) == frame.height) else frame[units]
 
     def blank(self, names: Iterable[str]) -> pl.DataFrame:
         """These variables without any unit, to try an expression on."""
@@ -184,10 +192,10 @@ class Completed:
         each = [step.filled(names) for step in self.filling(names) if step.options.fractional]
         return np.asarray(np.any(each, axis=0)) if each else None
 
-    def values(self, term: Term, units: Ints | None = None) -> Floats | Mask:
-        """The term for each of these units, or of all, with the values in `frame`."""
-        frame = self.columns({name for factor in term for name in factor.inputs}, units)
-        found: Floats | Mask = np.ones(self.frame.height if units is None else len(units), bool)
+    def values(self, term: Term, units: Ints) -> Floats | Mask:
+        """The term for each of these units, which rise, with the values in `frame`."""
+        frame = self.columns({name for factor in term for name in factor.inputs}, units, rising=True)
+        found: Floats | Mask = np.ones(len(units), bool)
         for factor in term:
             own = as_multiples(factor.compute(frame))
             # A factor need not be finite where an earlier one is 0.

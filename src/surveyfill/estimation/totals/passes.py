@@ -53,11 +53,12 @@ class Item:
 
     def columns(self, data: Completed, units: Ints) -> Iterator[Floats | Mask]:
         """Each term's values for these units, and 0 for those that have fractional values."""
-        some = None if len(units) == data.frame.height else units
-        shared = data.values(self.factors, some)
+        shared = data.values(self.factors, units)
         if (split := data.in_fractions((*self.factors, *self.variables))) is not None:
             shared = np.where(split[units], False, shared)
-        coded = [encode(each.compute(data.columns(each.inputs, some))) for each in self.variables]
+        coded = [
+            encode(each.compute(data.columns(each.inputs, units, rising=True))) for each in self.variables
+        ]
         lookups = [
             (narrowed(codes), {v: at for at, v in enumerate(found.to_list())}) for codes, found in coded
         ]

@@ -128,8 +128,14 @@ class Query:
         selection, data = self.selection, self.data
         if any(step.options.fractional for step in data.moving(self._selection)):
             return self._in_fractions, np.ones(len(self._in_fractions.unit), bool)
-        units = None if len(selection.members.unit) == data.frame.height else selection.members.unit
-        return selection.members, data.values((*selection.conditions, *self._present), units) != 0
+        has, units = data.mask_once((selection.sql, self._present), self._has_all), selection.members.unit
+        return selection.members, has if len(units) == len(has) else has.take(units)
+
+    def _has_all(self) -> Mask:
+        has, units = np.zeros(self.data.frame.height, bool), self.selection.units
+        values = self.data.values((*self.selection.conditions, *self._present), units)
+        has[slice(None) if len(units) == len(has) else units] = values
+        return has
 
     @cached_property
     def _in_fractions(self) -> Members:

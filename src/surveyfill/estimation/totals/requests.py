@@ -4,13 +4,14 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Self
 
-from surveyfill.estimation.totals.completed import Completed
+from surveyfill.estimation.totals.completed import MASKS, Completed
 from surveyfill.estimation.totals.passes import Sums, Wanted, completed_totals, shift_totals
-from surveyfill.estimation.totals.selection import Selection
+from surveyfill.estimation.totals.selection import SELECTIONS
 from surveyfill.numerics.grouping import Floats
 
 # About how many numbers a selection holds for each unit.
 _FOR_A_UNIT = 12
+_REQUESTS = "requests"
 
 
 @dataclass
@@ -24,7 +25,7 @@ class Requests:
     @classmethod
     def each_of(cls, data: Completed) -> list[Self]:
         """Those whose totals add up to the data's. Whatever the replicates hold, the first is the same."""
-        made, columns = data.once(cls, dict[tuple[int, ...], Self]), data.weights.columns
+        made, columns = data.once(_REQUESTS, dict[tuple[int, ...], Self]), data.weights.columns
         keys = [(columns,), (columns, data.holds_multiple, data.holds_means)][: 1 + (columns > 1)]
         for key, compute in zip(keys, (completed_totals, shift_totals), strict=False):
             if key not in made:
@@ -54,6 +55,7 @@ class Requests:
 
 
 def numbers_held(data: Completed) -> int:
-    """About how many numbers the data's selections and totals take, once those that wait are computed."""
-    totals = sum(each.size for each in data.known.get(Requests, {}).values())
-    return int(totals + _FOR_A_UNIT * data.frame.height * len(data.known.get(Selection, ())))
+    """About how many numbers the data's selections, masks and totals take, once those that wait are computed."""
+    totals = sum(each.size for each in data.known.get(_REQUESTS, {}).values())
+    selections, masks = (len(data.known.get(key, ())) for key in (SELECTIONS, MASKS))
+    return int(totals + data.frame.height * (_FOR_A_UNIT * selections + masks / 8))

@@ -14,6 +14,8 @@ from surveyfill.imputation.variance.domains import Domains
 from surveyfill.imputation.variance.records import Records
 from surveyfill.numerics.grouping import Floats, Ints, union
 
+SELECTIONS = "selections"  # their key in `Completed.known`
+
 
 @dataclass(frozen=True)
 class Members:
@@ -35,7 +37,7 @@ class Selection:
 
     @classmethod
     def of(cls, terms: Terms, by: Sequence[str], where: str | None) -> Self:
-        made = terms.data.once(cls, dict[tuple[str | None, ...], Self])
+        made = terms.data.once(SELECTIONS, dict[tuple[str | None, ...], Self])
         if (key := (where, *by)) not in made:
             made[key] = cls(terms, by, where)
         return made[key]

@@ -52,8 +52,9 @@ class Multiplier:
 
 def as_multiples(values: pl.Series) -> Floats | Mask:
     if values.dtype == pl.Boolean:
-        return values.fill_null(False).to_numpy()
-    return values.cast(pl.Float64).fill_null(0).to_numpy()
+        return (values.fill_null(False) if values.has_nulls() else values).to_numpy()
+    values = values.cast(pl.Float64)
+    return (values.fill_null(0) if values.has_nulls() else values).to_numpy()
 
 
 @dataclass(frozen=True)
