@@ -55,7 +55,7 @@ class Requests:
 
 
 def numbers_held(data: Completed) -> int:
-    """About how many numbers the data's selections, masks and totals take, once those that wait are computed."""
+    """About how many numbers the selections, masks and totals take, once those that wait are computed."""
     totals = sum(each.size for each in data.known.get(_REQUESTS, {}).values())
     selections, masks = (len(data.known.get(key, ())) for key in (SELECTIONS, MASKS))
     return int(totals + data.frame.height * (_FOR_A_UNIT * selections + masks / 8))

@@ -37,8 +37,10 @@ from surveyfill.numerics.grouping import (
     row_codes,
     stable_order,
     starts,
+    sum_by,
     union,
 )
+from surveyfill.replication.deferred import fits_a_table
 from surveyfill.replication.weights import Weights
 from surveyfill.schemas.sql.broadcasting import blank_unless
 
@@ -68,7 +70,19 @@ class FefiFractions:
     @cached_property
     def pool_weights(self) -> Floats:
         pools = self.donor_values.pools
+        if self._value_weights is not None:
+            return sum_by(self.donor_values.values.pool, pools.count, self._value_weights)
         return self.weights.totals(pools.donor_pool, pools.count, pools.donor)
+
+    @cached_property
+    def _value_weights(self) -> Floats | None:
+        """The weight of each value's donors, values × columns, if many share each, as those of a category do."""
+        if not self.donor_values.merges:
+            return None
+        values, donors = self.donor_values.values, self.donor_values.pools.donor
+        if 4 * len(values.pool) > len(donors) or not fits_a_table(len(values.pool), self.weights.columns):
+            return None
+        return self.weights.totals(values.of_donor, len(values.pool), donors)
 
     def overwriting(self, units: Ints, pool: Ints | int) -> Self:
         """As if these units alone had been recipients, in these pools, whatever they reported."""
@@ -145,19 +159,27 @@ class FefiFractions:
 
     def donor_means(self, mixture: sparse.csr_array, pool: Ints) -> Floats:
         """Σ mixture × fraction over the values of each row's pool: rows × columns."""
-        sizes, used = np.diff(self.donor_values.values.givers), union(mixture.indices.astype(np.intp))
+        held = self.pool_weights[pool]
+        means = divide(self._donor_sums(mixture), held)
+        return np.where(held == 0, means[:, :1], means)
+
+    def _donor_sums(self, mixture: sparse.csr_array) -> Floats:
+        if self._value_weights is not None:
+            return np.asarray(mixture @ self._value_weights)
+        rows, value = mixture.shape[0], mixture.indices.astype(np.intp)
+        sizes, used = np.diff(self.donor_values.values.givers), union(value)
         # With few rows to a pool, sum straight over donors. With many, first sum donors by value.
-        if sizes[mixture.indices].sum() <= 2 * sizes[used].sum():
-            row = np.repeat(np.arange(len(pool)), np.diff(mixture.indptr))
-            sums = self._totals(row, len(pool), mixture.indices.astype(np.intp), mixture.data)
-        else:
-            sums = np.zeros((len(pool), self.weights.columns))
-            for block in even_blocks(len(used), self.weights.columns):
-                count = block.stop - block.start
-                by_value = self._totals(np.arange(count), count, used[block], np.ones(count))
-                sums += mixture[:, used[block]] @ by_value
-        means = divide(sums, self.pool_weights[pool])
-        return np.where(self.pool_weights[pool] == 0, means[:, :1], means)
+        if sizes[value].sum() <= 2 * sizes[used].sum():
+            return self._totals(
+                np.repeat(np.arange(rows), np.diff(mixture.indptr)), rows, value, mixture.data
+            )
+        sums = np.zeros((rows, self.weights.columns))
+        for block in even_blocks(len(used), self.weights.columns):
+            count = block.stop - block.start
+            sums += mixture[:, used[block]] @ self._totals(
+                np.arange(count), count, used[block], np.ones(count)
+            )
+        return sums
 
     def _totals(self, row: Ints, size: int, value: Ints, amount: Floats) -> Floats:
         """In each row, Σ amount × the weight of the value's donors: size × columns."""
