@@ -1,17 +1,19 @@
 """Impute the missing values: first what the weighting needs, then the rest with the final weights."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from surveyfill.errors import SpecError, counted, ignore, prefixed
-from surveyfill.imputation.fills import Fills
+from surveyfill.imputation.fills import Fills, complete
+from surveyfill.imputation.packed_pools import PackedPools
 from surveyfill.imputation.pools import Pools
 from surveyfill.imputation.roles import has_all
 from surveyfill.numerics.grouping import Floats
 from surveyfill.replication.design import name_units
 from surveyfill.replication.weights import Weights
-from surveyfill.run_data import tables
+from surveyfill.run_data import stored_fills, stored_pools, tables
 from surveyfill.run_data.inputs import Inputs
 from surveyfill.run_data.needs import Needs, Tables, for_scenarios, for_weighting
 from surveyfill.run_data.scenarios import FIRST, Scenario, Scenarios
@@ -43,31 +45,40 @@ def impute(inputs: Inputs) -> Tables:
         inputs.warn("`imputations` has no effect, since no step is multiple or the file has its own.")
     for model in range(len(scenarios.models)):
         work.others(model, weights)
-    report_convergence(inputs, work.out["parameters"])
-    return dict(work.out)
+    pools = {index: done.pools for index, done in work.fills.items()}
+    parameters = stored_fills.parameters(work.done)
+    report_convergence(inputs, parameters)
+    return {
+        "recipients": stored_pools.recipients(pools),
+        "donors": stored_pools.donors(pools),
+        "collapses": work.collapses,
+        "fills": stored_fills.fills(work.done, inputs.reported),
+        "parameters": parameters,
+    }
 
 
 class _Work:
     def __init__(self, inputs: Inputs, scenarios: Scenarios) -> None:
         self.inputs, self.scenarios = inputs, scenarios
-        self.out: dict[str, tables.Parts] = {"pools": [], "collapses": [], "fills": [], "parameters": []}
         self.fills: dict[int, Fills] = {}  # in the first scenario
-        self.pools: dict[int, Pools] = {}
-        formed = inputs.table("cell_pools")
-        self.settled = {index: tables.read_pools(formed, index) for index in range(len(inputs.steps.options))}
-        self.shared: dict[tuple[int, Scenario], Fills] = {}
+        self.done: dict[stored_fills.Key, Fills] = {}  # in each scenario that gives a step values of its own
+        self.collapses: tables.Parts = []
+        steps = len(inputs.steps.options)
+        self.pools = stored_pools.read_pools(
+            inputs.table("cell_recipients"), inputs.table("cell_donors"), steps
+        )
+        self._collapsed = tables.runs(inputs.table("cell_collapses"), "step")
+        self._count = sum(scenarios.home(index, each) == each for each in scenarios for index in range(steps))
 
     def first(self, index: int, weights: Floats) -> None:
-        inputs, steps = self.inputs, self.inputs.steps
-        pools = self.settled.pop(index)
-        collapses = [inputs.table("cell_collapses").filter(step=index)]
+        inputs, steps, pools = self.inputs, self.inputs.steps, self.pools[index]
+        collapses = [self._collapsed[index,]] if (index,) in self._collapsed else []
         # A target of 0 in the margins can take a donor's weight away after its cell was formed.
         if not steps.is_settled(index) or not weights[pools.donor].all():
             pools, collapsed = self.scenarios.imputer().form_pools(index, self.fills, weights)
-            collapses = tables.rows(collapsed, step=index)
-        self.pools[index], self.fills[index] = pools, self._fill(index, FIRST, self.fills, pools, weights)
-        self.out["pools"] += tables.pools(index, self.fills[index].pools)
-        self.out["collapses"] += collapses
+            self.pools[index], collapses = PackedPools.of(pools), tables.rows(collapsed, step=index)
+        self.fills[index] = self._fill(index, FIRST, self.fills, self.pools[index], weights)
+        self.collapses += collapses
         _report_step(inputs, index, pools, sum(int(part["recipients"].sum()) for part in collapses))
 
     def others(self, model: int, weights: Sequence[Floats]) -> None:
@@ -80,7 +91,7 @@ class _Work:
             fills, imputer = dict[int, Fills](), scenarios.imputer(scenario)
             for index, pools in sorted(self.pools.items()):
                 if (home := scenarios.home(index, scenario)) != scenario:
-                    fills[index] = self.shared[index, home]
+                    fills[index] = self.done[index, home.model, home.repetition]
                     continue
                 if scenarios.has_own_pools(index, scenario):
                     pools = imputer.form_pools(index, fills, weights[index])[0]
@@ -98,11 +109,9 @@ class _Work:
         self, index: int, scenario: Scenario, fills: dict[int, Fills], pools: Pools, weights: Floats
     ) -> Fills:
         done = self.scenarios.imputer(scenario).fill(index, fills, pools, weights)
-        model, number = scenario.model, scenario.repetition
-        self.out["fills"] += tables.fills(index, done, self.inputs.reported, model, number)
-        self.out["parameters"] += tables.parameters(index, done.draws, model, number)
-        if number == 1 or (model == 0 and len(self.scenarios.models) > 1):
-            self.shared[index, scenario] = done
+        done = replace(done, pools=PackedPools.of(done.pools))
+        self.done[index, scenario.model, scenario.repetition] = done
+        self.inputs.advance(len(self.done), self._count)
         return done
 
 
@@ -134,10 +143,8 @@ def _report_step(inputs: Inputs, index: int, pools: Pools, collapsed: int) -> No
 
 
 def _report_left_blank(inputs: Inputs, fills: dict[int, Fills]) -> None:
-    scoped = [n for step in inputs.spec.impute for n in step.variables if n in inputs.variables.scoped]
-    frame = inputs.reported
-    for index in sorted(inputs.steps.filling(scoped)):
-        frame = fills[index].complete(frame)
+    scoped = [n for step in inputs.spec.impute for n in step.variables if inputs.variables.is_scoped(n)]
+    frame = complete(inputs.reported, (fills[index] for index in sorted(inputs.steps.filling(scoped))))
     frame = inputs.variables.resolve(frame, scoped)
     for name in scoped:
         is_asked = inputs.design.responded & applies(frame, name, if_undecided=True)
@@ -150,7 +157,7 @@ def _report_left_blank(inputs: Inputs, fills: dict[int, Fills]) -> None:
 
 
 def needs(spec: Spec, weighting_variables: set[str]) -> Needs:
-    own = for_scenarios(spec) | Needs(tables=("cell_pools", "cell_collapses"))
+    own = for_scenarios(spec) | Needs(tables=("cell_recipients", "cell_donors", "cell_collapses"))
     return own | for_weighting(spec) if any(step.weights == "final" for step in spec.steps.values()) else own
 
 

@@ -3,6 +3,7 @@
 `unit` and `donor` are row positions in `sample`, and `step` is a position in the spec's list.
 """
 
+from itertools import groupby
 from typing import Any
 
 import polars as pl
@@ -19,7 +20,10 @@ _TYPES: dict[str, Any] = {
 def joined(name: str, parts: list[dict[str, Any]] | list[pl.DataFrame]) -> pl.DataFrame:
     """Parts of a table as one, in the schema's types. With no parts the table is empty."""
     types = _TYPES[name]
-    frames = [pl.DataFrame(part).cast(types).select(*types, pl.exclude(types)) for part in parts]
+    given = (part if isinstance(part, pl.DataFrame) else pl.DataFrame(part) for part in parts)
+    # Parts that are alike are joined first, since a cast takes as long for a few rows as for many.
+    alike = (pl.concat(list(run)) for _, run in groupby(given, lambda part: (part.columns, part.dtypes)))
+    frames = [frame.cast(types).select(*types, pl.exclude(types)) for frame in alike]
     return pl.concat(frames, how="diagonal") if frames else pl.DataFrame(schema=types)
 
 

@@ -3,9 +3,10 @@
 import pandera.polars as pa
 import polars as pl
 
-from surveyfill.schemas.tables.columns import index, number, table, text
+from surveyfill.schemas.tables.columns import each_row, index, number, table, text
 from surveyfill.schemas.tables.flags import Reason
 
+_BYTES = pl.col("sizes").list.sum().cast(pl.Int64) * pl.col("width")
 _REMOVALS = table(
     unit=index(),
     variable=text(),
@@ -13,12 +14,13 @@ _REMOVALS = table(
     reason=text(pa.Check.isin([reason.value for reason in Reason])),
     rule=text(nullable=True),
 )
-_POOLS = table(
+_RECIPIENTS = table(step=index(), pool=index(), unit=index(), collapse=pa.Column(pl.Int32, pa.Check.ge(-1)))
+# A row for each step. docs/store.md says how to read its donors from `gaps`.
+_DONORS = table(
     step=index(),
-    pool=index(),
-    unit=index(),
-    is_donor=pa.Column(pl.Boolean),
-    collapse=pa.Column(pl.Int32, pa.Check.ge(-1)),
+    sizes=pa.Column(pl.List(pl.Int32), each_row(pl.col("sizes").list.min() >= 0, "no size is negative")),
+    width=pa.Column(pl.Int32, pa.Check.isin([1, 2, 4])),
+    gaps=pa.Column(pl.Binary, each_row(pl.col("gaps").bin.size() == _BYTES, "`width` bytes for each donor")),
 )
 _COLLAPSES = table(step=index(), cell=text(), recipients=index(), donors=index(), reason=text(), into=text())
 
@@ -31,9 +33,11 @@ SCHEMAS = {
     "deductions": table(unit=index(), variable=text(), value=text()),
     "unsettled": table(unit=index()),
     "edits": table(rule=text(), action=text(), checked=index(), failed=index()),
-    "cell_pools": _POOLS,
+    "cell_recipients": _RECIPIENTS,
+    "cell_donors": _DONORS,
     "cell_collapses": _COLLAPSES,
-    "pools": _POOLS,
+    "recipients": _RECIPIENTS,
+    "donors": _DONORS,
     "collapses": _COLLAPSES,
     "fills": table(
         step=index(),

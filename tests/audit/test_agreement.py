@@ -96,6 +96,25 @@ def test_the_store_of_format_1_differs_in_its_replicate_fractions_alone(project)
     assert project.call("rerun", gated["run_id"], "--direct")[0] == 0
 
 
+def test_listed_pools_are_compared_with_packed_ones_by_their_donors(project):
+    shutil.copytree(ROOT / "tests/stores/format_1", project.folder / ".surveyfill")
+    history = History(store := Store.open(None))
+    run = history.find(project.json("runs")[1]["run_id"])
+    harmless = project.json("rerun", run.run_id, "--direct")["harmless"]
+    assert harmless["pools"] == harmless["cell_pools"] == ["stored in another form"]
+
+    listed = store.table(run.artifacts["pools"])
+    assert listed["is_donor"][-1]
+    other = store.add_table("pools", listed.with_columns(listed["unit"].scatter(listed.height - 1, 99)))
+    stages = [
+        stage.model_copy(update={"outputs": [other if a.name == "pools" else a for a in stage.outputs]})
+        for stage in run.stages
+    ]
+    history.save(run.model_copy(update={"stages": stages}).sealed())
+    status, printed = project.call("rerun", run.run_id, "--direct")
+    assert status == 1 and "pools differs" in printed
+
+
 @pytest.mark.parametrize(
     ("name", "old", "new", "agrees"),
     [

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import polars as pl
 
+from surveyfill.audit.earlier_tables import PREDECESSORS, SUCCESSORS
 from surveyfill.audit.stored_run import StoredRun
 from surveyfill.errors import counted, listed
 
@@ -32,14 +33,20 @@ class Agreement:
 
 def agreement(before: StoredRun, after: StoredRun, name: str) -> Agreement:
     """Compare an artifact of `before` with the one of the same name in `after`."""
-    if not after.has(name):
+    # The two runs may hold the same pools in tables of different forms.
+    forms = [name, *SUCCESSORS.get(name, ()), PREDECESSORS.get(name, name)]
+    if (held := next(filter(after.has, forms), None)) is None:
         return Agreement(["it is no longer made"])
-    first, second = before.manifest.artifacts[name], after.manifest.artifacts[name]
+    first, second = before.manifest.artifacts[name], after.manifest.artifacts[held]
     if first.sha256 == second.sha256:
         return Agreement()
     if not all(map(before.store.is_intact, (first, second))):
         return Agreement(["the stored copy is damaged or gone"])
-    return compare(name, _table(before, name), _table(after, name))
+    if held == name:
+        return compare(name, _table(before, name), _table(after, name))
+    found = [compare(each, before.table(each), after.table(each)) for each in SUCCESSORS.get(name, [name])]
+    mismatches = [mismatch for each in found for mismatch in each.mismatches]
+    return Agreement(mismatches, [] if mismatches else ["stored in another form"])
 
 
 def compare(name: str, old: pl.DataFrame, new: pl.DataFrame) -> Agreement:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from surveyfill.audit.agreement import agreement
+from surveyfill.audit.earlier_tables import PREDECESSORS, SUCCESSORS
 from surveyfill.audit.stored_run import StoredRun
 from surveyfill.errors import listed, with_and
 from surveyfill.estimation.movement import movement
@@ -20,7 +21,7 @@ _INPUTS = {
     **dict.fromkeys(["changes", "deductions"], "the edited values"),
     "outliers": "the outliers",
     "copies": "the file's imputed values",
-    **dict.fromkeys(["cell_pools", "cell_collapses", "pools"], "the donor pools"),
+    **dict.fromkeys([*SUCCESSORS, *PREDECESSORS, "cell_collapses"], "the donor pools"),
     **dict.fromkeys(["fills", "parameters"], "the imputed values"),
     **dict.fromkeys(stored_weights.TABLES, "the replicate weights"),
 }

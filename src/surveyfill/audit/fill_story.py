@@ -46,7 +46,7 @@ class FillStory:
         cells = self.inputs.table("fills").filter(
             step=self.index, unit=self.unit, variable=self.variable, draw=0
         )
-        if self.options.fractional or "model" not in cells:
+        if self.options.fractional:
             return
         for (model,), rows in cells.partition_by("model", as_dict=True).items():
             values = listed(
@@ -79,7 +79,7 @@ class FillStory:
             self.unit,
             self.variable,
             draws=fills.draws.take(np.flatnonzero(fills.draws.unit == self.unit)),
-            value=shown(fills.complete(inputs.reported)[self.variable][self.unit]),
+            value=shown(fills.complete_column(inputs.reported[self.variable])[self.unit]),
             pool=self._pool(problem, collapse, file),
             weighted=f"in proportion to their {kind}weights",
             file=file,

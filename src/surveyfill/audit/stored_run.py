@@ -8,6 +8,7 @@ from typing import Self
 
 import polars as pl
 
+from surveyfill.audit.earlier_tables import PREDECESSORS, successors, with_added_columns
 from surveyfill.audit.input_files import InputFiles
 from surveyfill.errors import SpecError, SurveyfillError, ignore
 from surveyfill.run_data.inputs import Inputs
@@ -46,6 +47,9 @@ class StoredRun:
         return self.store.verified(self.manifest.artifacts[name])
 
     def table(self, name: str) -> pl.DataFrame:
+        """A table that an earlier release stored in another form is given in today's."""
+        if not self.has(name) and self.has(old := PREDECESSORS.get(name, name)):
+            return successors(old, self.table(old))[name]
         return self.store.table(self.verified(name))
 
     @cached_property
@@ -74,7 +78,7 @@ class StoredRun:
             # The edit stage of the oldest runs made no such tables.
             if name in ("deductions", "outliers", "unsettled") and not self.has(name):
                 return joined(name, [])
-            return self.table(name)
+            return with_added_columns(name, self.table(name))
 
         return Inputs(self.spec, table, files.source, ignore)
 

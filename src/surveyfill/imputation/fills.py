@@ -94,6 +94,11 @@ def complete(frame: pl.DataFrame, fills: Iterable[Fills]) -> pl.DataFrame:
     return frame.with_columns(list(columns.values())) if columns else frame
 
 
+def rows_of(frame: pl.DataFrame, rows: Ints) -> pl.DataFrame:
+    """Column by column, since polars hands a frame's rows to other threads, and waiting costs the most."""
+    return pl.DataFrame([column[rows] for column in frame])
+
+
 def _filled_at(column: pl.Series, units: Ints, values: pl.Series) -> pl.Series:
     given = filled(column[units], values)
     if given.dtype.is_numeric() or given.dtype in (pl.String, pl.Boolean):
@@ -111,6 +116,6 @@ def filled(column: pl.Series, values: pl.Series) -> pl.Series:
         if ((used == used.floor()) & (used.abs() < 2**53)).all():
             values = values.cast(pl.Int64, strict=False)
     if values.dtype == column.dtype:
-        return column.zip_with(column.is_not_null(), values)
+        return column.zip_with(column.is_not_null(), values) if column.count() else values.alias(column.name)
     is_share = values.dtype.is_float() and column.dtype == pl.Boolean
     return (column.cast(pl.Float64) if is_share else column).fill_null(values)

@@ -1,7 +1,7 @@
 """Each step's recipients and donors, in their pools."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import polars as pl
@@ -9,7 +9,7 @@ import polars as pl
 from surveyfill.errors import DataError
 from surveyfill.imputation.fills import Fills, complete
 from surveyfill.imputation.fractional.joint import joint_pools
-from surveyfill.imputation.pools import Collapse, Match, Pools, form_pools
+from surveyfill.imputation.pools import Collapse, KnownCells, Match, Pools, form_pools
 from surveyfill.imputation.problem import earlier
 from surveyfill.imputation.roles import has_all, matches, needs
 from surveyfill.imputation.steps import Steps
@@ -34,6 +34,7 @@ class PoolBuilder:
     # For a step: the rows of its cold deck, and columns with its units' earlier values, if it has them.
     cold_deck: Callable[[int], pl.DataFrame | None]
     earlier: Callable[[int], pl.DataFrame | None]
+    known_cells: KnownCells = field(default_factory=KnownCells, kw_only=True)
 
     def form_pools(
         self, index: int, fills: Mapping[int, Fills], weights: Floats
@@ -69,7 +70,7 @@ class PoolBuilder:
             numbers = [name for name in step.variables if variables.is_number(frame[name])]
             categories = frame.select(name for name in step.variables if name not in numbers)
             return joint_pools(cells, categories, frame.select(numbers), found, psu, step.min_donors)
-        return form_pools(cells, found, psu, step.min_donors)
+        return form_pools(cells, found, psu, step.min_donors, known=self.known_cells)
 
     def _reported(self, names: Iterable[str]) -> pl.DataFrame:
         """Every operation on a frame takes time for each column, so a step is given only its own."""

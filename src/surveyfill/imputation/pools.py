@@ -1,5 +1,6 @@
 """Imputation cells, collapsed until each recipient has a pool of donors."""
 
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -75,15 +76,17 @@ class Pools:
 
     def within(self, recipients: Mask, units: float = np.inf) -> Self:
         """With some of the recipients, and the donors among the first `units`. Pools keep their numbers."""
+        if recipients.all() and self.donor.max(initial=-1) < units:
+            return self
         own, kept = self.donor < units, self._recipients(recipients)
         return type(self)(*kept, self.donor[own], self.donor_pool[own])
 
-    def only(self, recipients: Mask) -> Self:
+    def only(self, recipients: Mask) -> "Pools":
         """Some of the recipients and their pools alone, which are numbered anew."""
         units, pool, collapse = self._recipients(recipients)
         pool, used = compact(pool)
         donor_pool, at = members(self.bounds, used)
-        return type(self)(units, pool, collapse, self.donor[at], donor_pool)
+        return Pools(units, pool, collapse, self.donor[at], donor_pool)
 
     def _recipients(self, kept: Mask) -> tuple[Ints, Ints, Ints]:
         return self.recipient[kept], self.recipient_pool[kept], self.recipient_collapse[kept]
@@ -109,7 +112,12 @@ class Match:
 
 
 def form_pools(
-    cells: pl.DataFrame, matches: Sequence[Match], psu: Ints, min_donors: int, finer: Ints | None = None
+    cells: pl.DataFrame,
+    matches: Sequence[Match],
+    psu: Ints,
+    min_donors: int,
+    finer: Ints | None = None,
+    known: "KnownCells | None" = None,
 ) -> tuple[Pools, list[Collapse]]:
     """Serve each recipient from the finest cell that can, dropping the last variable at each try.
 
@@ -118,7 +126,8 @@ def form_pools(
     sample serves whoever is left. The codes in `finer` split the cells further, and doing without them is no
     collapse.
     """
-    levels = ancestry(cells if finer is None else pl.DataFrame([*cells, pl.Series("\0finer", finer)]))
+    finest = cells if finer is None else pl.DataFrame([*cells, pl.Series("\0finer", finer)])
+    levels = known.ancestry(finest) if known else ancestry(finest)
     none = np.zeros(0, np.intp)
     parts, collapses, count = [(none, none, none, none)], list[Collapse](), 0
     collapse = np.full(cells.height, -1)
@@ -130,13 +139,14 @@ def form_pools(
             if not len(waiting):
                 break
             units = match.recipients[waiting]
-            serves = _serves(cell, match.donors, units, psu, min_donors) | (depth == 0)
-            served = serves[cell[units]] & (cell[units] > 0)
+            giving, taking = cell[match.donors], cell[units]
+            serves = _serves(giving, psu[match.donors], taking, psu[units], min_donors) | (depth == 0)
+            served = serves[taking] & (taking > 0)
             depth_used[waiting[served]] = depth
-            pool, used = compact(cell[units[served]])
+            pool, used = compact(taking[served])
             pool_of_cell = np.full(len(serves), -1)
             pool_of_cell[used] = count + np.arange(len(used))
-            donor_pool = pool_of_cell[cell[match.donors]]
+            donor_pool = pool_of_cell[giving]
             needed = donor_pool >= 0
             parts.append((units[served], count + pool, match.donors[needed], donor_pool[needed]))
             count += len(used)
@@ -166,12 +176,30 @@ def ancestry(cells: pl.DataFrame) -> list[Ints]:
     return found
 
 
-def _serves(cell: Ints, donors: Ints, recipients: Ints, psu: Ints, min_donors: int) -> Mask:
-    size = cell.max() + 1
-    low, high = np.full(size, psu.max()), np.zeros(size, np.intp)
-    np.minimum.at(low, giving := cell[donors], where := psu[donors])
-    np.maximum.at(high, giving, where)
-    elsewhere = np.bincount(cell[recipients], psu[recipients] != low[cell[recipients]], size) > 0
+class KnownCells:
+    """The last few sets of cells that were formed, since most steps have the cells of one shortly before."""
+
+    _MOST = 8
+
+    def __init__(self) -> None:
+        self._known: deque[tuple[pl.DataFrame, list[Ints]]] = deque(maxlen=self._MOST)
+
+    def ancestry(self, cells: pl.DataFrame) -> list[Ints]:
+        # The values are compared too, because those that were imputed differ between the scenarios.
+        for frame, levels in self._known:
+            if (frame.shape, frame.schema) == (cells.shape, cells.schema) and frame.equals(cells):
+                return levels
+        self._known.appendleft((cells, levels := ancestry(cells)))
+        return levels
+
+
+def _serves(giving: Ints, donor_psu: Ints, taking: Ints, recipient_psu: Ints, min_donors: int) -> Mask:
+    """Whether each cell can, given the cells and the PSUs of the donors and of the recipients."""
+    size = max(giving.max(initial=0), taking.max()) + 1
+    low, high = np.full(size, np.iinfo(np.intp).max), np.zeros(size, np.intp)
+    np.minimum.at(low, giving, donor_psu)
+    np.maximum.at(high, giving, donor_psu)
+    elsewhere = np.bincount(taking, recipient_psu != low[taking], size) > 0
     return np.asarray((np.bincount(giving, minlength=size) >= min_donors) & ~((low == high) & elsewhere))
 
 

@@ -107,7 +107,7 @@ class ImputationProblem:
                 )
 
     def lacking(self, units: Ints) -> dict[str, Mask]:
-        return {name: self.values[name].gather(units).is_null().to_numpy() for name in self.names}
+        return {name: self.values[name][units].is_null().to_numpy() for name in self.names}
 
     def range(self, name: str) -> tuple[float, float]:
         return self.columns.get(name, Column()).range
@@ -162,7 +162,7 @@ class ImputationProblem:
 
     def completed(self, units: Ints, offered: pl.DataFrame) -> pl.DataFrame:
         """The step's variables for these units, with the offered values where they are missing."""
-        return pl.DataFrame([filled(self.values[name].gather(units), offered[name]) for name in self.names])
+        return pl.DataFrame([filled(self.values[name][units], offered[name]) for name in self.names])
 
     def passes(self, units: Ints, offered: pl.DataFrame) -> Mask:
         if not self.has_rules:

@@ -47,7 +47,7 @@ def matches(
     group, example = cross(
         np.zeros_like(recipients), *(wanted[name][recipients].astype(np.intp) for name in follow_up)
     )
-    answered = frame.select(pl.col(name).is_not_null() for name in variables.follow_ups(names))
+    answered = pl.DataFrame([frame[name].is_not_null() for name in variables.follow_ups(names)])
     found = []
     for number, unit in enumerate(recipients[example]):
         donors = np.flatnonzero(complete & has_all(frame, [name for name in follow_up if wanted[name][unit]]))

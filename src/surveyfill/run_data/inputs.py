@@ -13,6 +13,8 @@ from surveyfill.imputation.fills import Draws, Fills
 from surveyfill.imputation.steps import Steps
 from surveyfill.replication.design import SampleDesign
 from surveyfill.run_data import tables
+from surveyfill.run_data.stored_fills import StoredDraws
+from surveyfill.run_data.stored_pools import read_pools
 from surveyfill.run_data.weighting_inputs import stored_design, weighting_variables
 from surveyfill.schemas.spec import Spec
 from surveyfill.variables.derived import Variables, unit_ids
@@ -47,13 +49,14 @@ class Inputs:
     @cached_property
     def reported(self) -> pl.DataFrame:
         """The sample after the edits, with the derived variables."""
-        frame = self.sample
+        sample, edited = self.sample, dict[str, pl.Series]()
         for (name,), rows in self.table("changes").partition_by("variable", as_dict=True).items():
-            frame = frame.with_columns(frame[name].clone().scatter(rows["unit"].sort(), None))
+            edited[name] = sample[name].clone().scatter(rows["unit"].sort(), None)
         for (name,), rows in self.table("deductions").partition_by("variable", as_dict=True).items():
-            values = tables.parsed(rows["value"], frame[name])
-            frame = frame.with_columns(frame[name].cast(values.dtype).clone().scatter(rows["unit"], values))
-        return self.variables.resolve(frame)
+            column = edited.get(name, sample[name])
+            values = tables.parsed(rows["value"], column)
+            edited[name] = column.cast(values.dtype).clone().scatter(rows["unit"], values)
+        return self.variables.resolve(sample.with_columns(list(edited.values())) if edited else sample)
 
     @cached_property
     def steps(self) -> Steps:
@@ -72,22 +75,17 @@ class Inputs:
         """Under the plain model, in the first imputation."""
         if not self.spec.impute:
             return {}
-        pools, fills, parameters = (
-            tables.of_scenario(self.table(name)) for name in ("pools", "fills", "parameters")
-        )
+        steps = self.steps.options
+        pools = read_pools(self.table("recipients"), self.table("donors"), len(steps))
         return {
-            index: Fills(
-                step.variables,
-                tables.read_pools(pools, index),
-                self.draws(fills, parameters, index, step.copies),
-            )
-            for index, step in enumerate(self.steps.options)
+            index: Fills(step.variables, pools[index], self.draws(index, 0, 1, step.copies))
+            for index, step in enumerate(steps)
         }
 
-    def draws(self, fills: pl.DataFrame, parameters: pl.DataFrame, index: int, copies: bool) -> Draws:
-        """A step's values, from one scenario's rows of `fills` and `parameters`."""
-        reported = self.reported.select(self.steps.options[index].variables)
-        return tables.read_draws(fills, parameters, index, reported, copies)
+    def draws(self, index: int, model: int, repetition: int, copies: bool) -> Draws:
+        """A step's values in a scenario that has its own."""
+        reported = pl.DataFrame([self.reported[name] for name in self.steps.options[index].variables])
+        return self._stored_draws.draws((index, model, repetition), reported, copies)
 
     def to_weigh(self, fills: Mapping[int, Fills], warn: Warn) -> Sample:
         needed = {index: fills[index] for index in sorted(self.steps.filling(self.weighting_variables))}
@@ -98,10 +96,17 @@ class Inputs:
     def removed(self, name: str, *reasons: str) -> np.ndarray:
         """The units whose value of a variable was removed for any of these reasons."""
         removed = np.zeros(self.sample.height, bool)
-        rows = self._removals.filter(pl.col("variable") == name, pl.col("reason").is_in(reasons))
-        removed[rows["unit"].to_numpy()] = True
+        for reason in reasons:
+            removed[self._removals.get((name, reason), [])] = True
         return removed
 
     @cached_property
-    def _removals(self) -> pl.DataFrame:
-        return pl.concat([self.table("decoded"), self.table("changes")])
+    def _removals(self) -> dict[tuple[str, ...], np.ndarray]:
+        """The units, by variable and reason."""
+        rows = pl.concat(self.table(name)["variable", "reason", "unit"] for name in ("decoded", "changes"))
+        parts = rows.partition_by("variable", "reason", as_dict=True)
+        return {key: own["unit"].to_numpy() for key, own in parts.items()}
+
+    @cached_property
+    def _stored_draws(self) -> StoredDraws:
+        return StoredDraws(self.table("fills"), self.table("parameters"))

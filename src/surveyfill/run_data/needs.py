@@ -23,7 +23,7 @@ class Needs:
 
 
 REPORTED = Needs(("data", "columns"), ("sample", "design", "changes", "deductions"))
-FILLS = Needs(("impute", "edits"), ("pools", "fills", "parameters"))
+FILLS = Needs(("impute", "edits"), ("recipients", "donors", "fills", "parameters"))
 
 
 def for_imputation(spec: Spec) -> Needs:

@@ -1,7 +1,7 @@
 """The imputation under each sensitivity model and in each of the M imputations."""
 
 from collections.abc import Iterator
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
@@ -12,11 +12,13 @@ from surveyfill.editing.fellegi_holt.rulebook import systems_of
 from surveyfill.errors import SpecError
 from surveyfill.imputation.fills import Draws, Fills
 from surveyfill.imputation.imputer import Imputer
+from surveyfill.imputation.packed_pools import PackedPools
 from surveyfill.imputation.pools import Pools
 from surveyfill.numerics.grouping import Floats, Ints, compact
 from surveyfill.run_data import tables
 from surveyfill.run_data.donor_files import cold_deck, earlier_values
 from surveyfill.run_data.inputs import Inputs
+from surveyfill.schemas.sections.sensitivity import Assumptions
 
 
 @dataclass(frozen=True)
@@ -51,15 +53,13 @@ class Scenarios:
         return (Scenario(m, r + 1) for m in range(len(self.models)) for r in range(self.repetitions))
 
     def imputer(self, scenario: Scenario = FIRST) -> Imputer:
-        assumed = self.inputs.spec.models[self.models[scenario.model]]
+        assumed = self._assumed[scenario.model]
         return replace(self._imputer, assumed=assumed, repetition=scenario.repetition)
 
     def home(self, index: int, scenario: Scenario) -> Scenario:
         """The first scenario in which a step has the values that it has in this one."""
-        steps = self.inputs.steps
-        is_affected = index in steps.following(self.inputs.spec.models[self.models[scenario.model]])
-        repetition = scenario.repetition if steps.options[index].is_multiple else 1
-        return Scenario(scenario.model * is_affected, repetition)
+        repetition = scenario.repetition if self.inputs.steps.options[index].is_multiple else 1
+        return Scenario(scenario.model * (index in self._affected[scenario.model]), repetition)
 
     def has_own_pools(self, index: int, scenario: Scenario) -> bool:
         """Whether its cells or recipients may differ from those of the first scenario, which are stored."""
@@ -75,15 +75,12 @@ class Scenarios:
             if home == FIRST:
                 fills[index] = first
                 continue
-            copies = step.copies and not self.imputer(scenario).assumed.keys() & set(step.variables)
-            values, parameters = (
-                tables.of_scenario(inputs.table(name), *astuple(home)) for name in ("fills", "parameters")
-            )
-            draws = inputs.draws(values, parameters, index, copies)
+            copies = step.copies and self._assumed[scenario.model].keys().isdisjoint(step.variables)
+            draws = inputs.draws(index, home.model, home.repetition, copies)
             if self.has_own_pools(index, scenario):
                 pools = self.imputer(scenario).form_pools(index, fills, weights[index])[0]
                 served = step.fractional | np.isin(pools.recipient, draws.unit)
-                pools = pools.within(served, inputs.sample.height)
+                pools = PackedPools.of(pools.within(served, inputs.sample.height))
             fills[index] = Fills(step.variables, pools, draws)
         return fills
 
@@ -100,7 +97,9 @@ class Scenarios:
     def require_unused_copies(self) -> None:
         """The edits, the imputation and the weighting are done once, for all the copies."""
         spec, variables = self.inputs.spec, self.inputs.variables
-        differing = set(self._copies["variable"]) if self._copies.height else set()
+        if not self._copies.height:
+            return
+        differing = set(self._copies["variable"].unique())
         mentions = [(place, name) for place, name in spec.mentions() if place.startswith(("edits", "impute"))]
         mentions += [("weighting", name) for name in sorted(self.inputs.weighting_variables)]
         for place, name in mentions:
@@ -110,6 +109,15 @@ class Scenarios:
                     "run only once"
                 )
                 raise SpecError.at(place, cause, "Use a variable that is the same in all of them.")
+
+    @cached_property
+    def _assumed(self) -> list[Assumptions]:
+        return list(self.inputs.spec.models.values())
+
+    @cached_property
+    def _affected(self) -> list[set[int]]:
+        """For each model, the steps whose values it changes."""
+        return [self.inputs.steps.following(assumed) for assumed in self._assumed]
 
     @cached_property
     def _copies(self) -> pl.DataFrame:
@@ -146,6 +154,7 @@ class Scenarios:
 
     def _earlier(self, index: int) -> pl.DataFrame | None:
         inputs, step = self.inputs, self.inputs.steps.options[index]
-        if step.deck_key or (key := f"{inputs.steps.places[index]}.source") not in inputs.spec.source_files:
+        place = inputs.steps.places[index]
+        if step.deck_key or (key := f"{place}.source") not in step.files(place):
             return None
         return earlier_values(inputs.table(key), key, step, inputs.spec, inputs.sample, inputs.warn)

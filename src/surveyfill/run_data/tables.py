@@ -1,6 +1,6 @@
 """The statistics' results as parts of tables, and back."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -8,9 +8,7 @@ import numpy as np
 import polars as pl
 
 from surveyfill.editing.removals import Deduction, Removal
-from surveyfill.imputation.fills import Draws, Fills
-from surveyfill.imputation.pools import Pools
-from surveyfill.numerics.grouping import Ints, cross
+from surveyfill.numerics.grouping import Ints
 
 Parts = list[pl.DataFrame]
 
@@ -37,28 +35,39 @@ def removals(removed: Iterable[Removal]) -> Parts:
     ]
 
 
-def pools(step: int, formed: Pools) -> Parts:
-    recipients = {
-        "pool": formed.recipient_pool,
-        "unit": formed.recipient,
-        "collapse": formed.recipient_collapse,
-    }
-    donors = {"pool": formed.donor_pool, "unit": formed.donor}
-    return [
-        _part(recipients, step=step, is_donor=False),
-        _part(donors, step=step, is_donor=True, collapse=-1),
-    ]
+def end_to_end(parts: Sequence[Mapping[str, Any]]) -> Parts:
+    """Many parts with the same columns, as one, since a frame for each costs more than its rows do.
+
+    In a part, a column is an array, a series, or one whole number or text for all its rows.
+    """
+    if not parts:
+        return []
+    sizes = [max(len(v) for v in part.values() if not isinstance(v, int | str)) for part in parts]
+    columns = {}
+    for name, example in parts[0].items():
+        values = [part[name] for part in parts]
+        if isinstance(example, pl.Series):
+            columns[name] = pl.concat(values, rechunk=True)
+        elif isinstance(example, str):
+            columns[name] = pl.Series(values)[np.repeat(np.arange(len(parts), dtype=np.uint32), sizes)]
+        elif isinstance(example, int):
+            columns[name] = pl.Series(np.repeat(np.array(values, np.int32), sizes))
+        else:
+            columns[name] = pl.Series(
+                np.concatenate(values, dtype=np.int32 if example.dtype.kind == "i" else None)
+            )
+    return [pl.DataFrame(columns)]
 
 
-def read_pools(table: pl.DataFrame, step: int) -> Pools:
-    own = _run_of(table, table["step"] == step)
-    recipients, donors = _run_of(own, ~own["is_donor"]), _run_of(own, own["is_donor"])
-    return Pools(*map(ints, (*recipients.select("unit", "pool", "collapse"), *donors.select("unit", "pool"))))
-
-
-def _run_of(table: pl.DataFrame, kept: pl.Series) -> pl.DataFrame:
-    """Rows that were written together, without a copy."""
-    return table.slice(kept.arg_max() or 0, int(kept.sum()))
+def runs(table: pl.DataFrame, *keys: str) -> dict[tuple[int, ...], pl.DataFrame]:
+    """The rows with each combination of these whole numbers, which were written together. None is copied."""
+    columns, is_first = [table[key].to_numpy() for key in keys], np.zeros(table.height, bool)
+    is_first[:1] = True
+    for column in columns:
+        is_first[1:] |= column[1:] != column[:-1]
+    firsts = np.flatnonzero(is_first).tolist()
+    ends = zip(firsts, [*firsts[1:], table.height], strict=False)
+    return {tuple(int(column[at]) for column in columns): table.slice(at, end - at) for at, end in ends}
 
 
 def deductions(deduced: Iterable[Deduction]) -> Parts:
@@ -84,68 +93,13 @@ def parsed(text: pl.Series, like: pl.Series) -> pl.Series:
     return text.str.to_time() if like.dtype == pl.Time else text.cast(like.dtype)
 
 
-def fills(step: int, filled: Fills, reported: pl.DataFrame, model: int, repetition: int) -> Parts:
-    draws = filled.draws
-    if not len(draws.unit):
-        return []
-    number = np.arange(len(draws.unit)) - np.searchsorted(draws.unit, draws.unit)
-    columns = {key: getattr(draws, key) for key in ("unit", "donor", "fraction", "adjusted", "ruled")}
-    return [
-        _part(
-            columns | {"draw": number, "value": draws.values[name].cast(pl.String)},
-            step=step,
-            variable=name,
-            model=model,
-            imputation=repetition,
-        ).filter(reported[name].gather(draws.unit).is_null())
-        for name in filled.variables
-    ]
-
-
-def parameters(step: int, draws: Draws, model: int, repetition: int) -> Parts:
-    pool, position = np.indices(draws.parameters.shape).reshape(2, -1)
-    value = pl.Series(draws.parameters.ravel()).fill_nan(None)
-    columns = {"pool": pool, "position": position, "value": value}
-    return [_part(columns, step=step, model=model, imputation=repetition)]
-
-
-def of_scenario(table: pl.DataFrame, model: int = 0, repetition: int = 1) -> pl.DataFrame:
-    """The oldest tables have only the first scenario, and no columns for it."""
-    if "model" not in table:
-        return table
-    return _run_of(table, (table["model"] == model) & (table["imputation"] == repetition))
-
-
-def read_draws(
-    filled: pl.DataFrame, fitted: pl.DataFrame, step: int, reported: pl.DataFrame, copies: bool
-) -> Draws:
-    """`reported` holds the step's variables.
-
-    The table has a row for each value, and a draw may have several.
-    """
-    cells, fitted = _run_of(filled, filled["step"] == step), fitted.filter(step=step)
-    # The oldest tables have neither of these columns.
-    cells = cells.with_columns(pl.lit(False).alias(key) for key in ("adjusted", "ruled") if key not in cells)
-    row, example = np.arange(cells.height), np.arange(cells.height)
-    if reported.width > 1 and cells.height:
-        row, example = cross(ints(cells["unit"]), ints(cells["draw"]))
-    own = cells.drop("value", "variable")[example]
-    donor, adjusted = ints(own["donor"]), own["adjusted"].to_numpy()
-    if copies and not adjusted.any() and donor.max(initial=0) < reported.height:
-        values = reported[donor]
-    else:
-        values = spread(cells, row, reported)
-    parameters = fitted["value"].to_numpy().reshape(fitted["pool"].n_unique(), fitted["position"].n_unique())
-    fraction, ruled = own["fraction"].to_numpy(), own["ruled"].to_numpy()
-    return Draws(ints(own["unit"]), donor, fraction, values, adjusted, ruled, parameters)
-
-
 def spread(cells: pl.DataFrame, row: Ints, like: pl.DataFrame) -> pl.DataFrame:
     """A table with `variable` and `value`, as a typed column for each variable. Each goes in its `row`."""
     blank, columns = pl.Series(dtype=pl.String).extend_constant(None, int(row.max(initial=-1)) + 1), []
+    rows = cells.select("variable", "value", row=pl.Series(row)).partition_by("variable", as_dict=True)
     for column in like:
-        own = (cells["variable"] == column.name).to_numpy()
-        text = blank.clone().scatter(row[own], cells["value"].filter(own))
+        own = rows.get((column.name,))
+        text = blank if own is None else blank.clone().scatter(own["row"], own["value"])
         columns.append(parsed(text, column).alias(column.name))
     return pl.DataFrame(columns)
 

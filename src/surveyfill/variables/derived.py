@@ -34,7 +34,7 @@ def applies(frame: pl.DataFrame, name: str, if_undecided: bool) -> Mask:
     """Whether a variable applies to each unit of a resolved frame."""
     if (scope := frame.get_column(scope_of(name), default=None)) is None:
         return np.ones(frame.height, bool)
-    return scope.fill_null(if_undecided).to_numpy()
+    return np.asarray(scope.fill_null(if_undecided).to_numpy())
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import polars as pl
 
-from surveyfill.imputation.fills import Draws
+from surveyfill.imputation.fills import Draws, rows_of
 from surveyfill.imputation.problem import ImputationProblem
 from surveyfill.numerics.grouping import Floats, Ints, divide, even_blocks, sum_by
 
@@ -33,7 +33,7 @@ def draw_passing_donors(
 
     `retried` limits the further tries to some positions.
     """
-    give = give or (lambda _, donors: problem.values[donors])
+    give = give or (lambda _, donors: rows_of(problem.values, donors))
     everyone = np.arange(len(units))
     donor = choose(everyone, np.zeros_like(everyone))
     waiting = everyone if retried is None else retried
@@ -78,13 +78,17 @@ def at_random(problem: ImputationProblem, pool: Ints, weights: Floats | None = N
 
 def resampled(problem: ImputationProblem) -> Ints:
     """For each pool, as many of its donors as it has, with replacement: their positions, rising."""
-    pools = problem.pools
-    return np.sort(problem.rng.integers(pools.bounds[pools.donor_pool], pools.bounds[pools.donor_pool + 1]))
+    return np.sort(_resample(problem))
 
 
 def resample_counts(problem: ImputationProblem) -> Floats:
     """Beside the pools' donors, how often each comes in such a resample."""
-    return np.bincount(resampled(problem), minlength=len(problem.pools.donor)).astype(np.float64)
+    return np.bincount(_resample(problem), minlength=len(problem.pools.donor)).astype(np.float64)
+
+
+def _resample(problem: ImputationProblem) -> Ints:
+    bounds, pool = problem.pools.bounds, problem.pools.donor_pool
+    return problem.rng.integers(bounds[:-1][pool], bounds[1:][pool])
 
 
 class PpsSampler:
