@@ -9,9 +9,10 @@ from typing import Any
 
 from surveyfill.errors import Fault, SurveyfillError, ignore
 from surveyfill.flows.caching import run_stage
-from surveyfill.flows.executor import Executor, Progress
+from surveyfill.flows.executor import Executor
 from surveyfill.flows.job import RunRequest, attempted, prepare
 from surveyfill.flows.pipeline import check_outputs
+from surveyfill.flows.progress import Progress
 from surveyfill.flows.work import STAGES
 from surveyfill.schemas.loading import Draft, read_draft
 from surveyfill.schemas.spec import Spec
@@ -53,7 +54,7 @@ def check(request: RunRequest) -> Findings:
                 return findings
             except SurveyfillError as error:
                 fresh = [remainder.as_written(f) for f in error.faults if not remainder.explains(f)]
-                findings.faults += [f for f in map(draft.origin.located, fresh) if f not in findings.faults]
+                findings.faults = list(dict.fromkeys([*findings.faults, *map(draft.origin.located, fresh)]))
                 if not remainder.set_aside(error.faults):
                     findings.is_complete = False
                     return findings

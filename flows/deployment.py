@@ -11,10 +11,10 @@ from prefect.client.orchestration import get_client
 from prefect.runtime import flow_run
 
 from surveyfill.errors import SurveyfillError, printable
-from surveyfill.flows.executor import Progress
 from surveyfill.flows.job import RunRequest, attempted, prepare
 from surveyfill.flows.orchestration.cluster import cluster
 from surveyfill.flows.orchestration.prefect_flow import FLOW_OPTIONS, Screen, run_name, run_tasks, shown
+from surveyfill.flows.progress import Progress
 
 
 def _say(message: str) -> None:

@@ -8,8 +8,9 @@ from pathlib import Path
 from surveyfill.errors import DataError, SpecError, Warn, ignore
 from surveyfill.evaluation import trials
 from surveyfill.flows.caching import run_stage
-from surveyfill.flows.executor import Executor, Progress
+from surveyfill.flows.executor import Executor
 from surveyfill.flows.job import RunRequest, attempted, prepare
+from surveyfill.flows.progress import Progress
 from surveyfill.flows.work import ONE_BLAS_THREAD, STAGES, View
 from surveyfill.schemas.loading import read_draft
 

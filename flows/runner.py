@@ -6,11 +6,12 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any
 
 from surveyfill.audit.stored_run import StoredRun
-from surveyfill.flows.executor import Executor, Progress
+from surveyfill.flows.executor import Executor
 from surveyfill.flows.job import Job
 from surveyfill.flows.orchestration.cluster import OnCluster, cluster
 from surveyfill.flows.orchestration.launching import head_start
 from surveyfill.flows.pipeline import run_pipeline
+from surveyfill.flows.progress import Progress
 from surveyfill.flows.recording import Attempt
 
 RunJob = Callable[[Job, Attempt], StoredRun]

@@ -4,7 +4,7 @@ import gc
 import sys
 import threading
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import polars as pl
@@ -50,6 +50,10 @@ class OneBlasThread:
 ONE_BLAS_THREAD = OneBlasThread()
 
 
+def _untold(done: int, count: int) -> None:
+    """For work whose progress no one follows, as on another machine."""
+
+
 @dataclass(frozen=True)
 class View:
     """A job as one stage sees it. The stage is given only what its cache key covers."""
@@ -79,12 +83,12 @@ class View:
             libraries={name: version_of(name) for name in NUMERIC_LIBRARIES},
         )
 
-    def inputs(self, warn: Warn) -> Inputs:
+    def inputs(self, warn: Warn, advance: Callable[[int, int], None] = _untold) -> Inputs:
         def table(name: str) -> pl.DataFrame:
             artifact, is_file = self.artifacts[name], name in self.spec.margin_files | self.spec.source_files
             return self.job.read(name) if is_file else self.job.tables.read(artifact)
 
-        return Inputs(self.spec, table, self.job.source, warn)
+        return Inputs(self.spec, table, self.job.source, warn, advance)
 
 
 # Between the store and a stage, these decide what a table holds.
@@ -110,6 +114,7 @@ class Work:
     basis: Basis
     block: int | None = None  # to compute this block alone
     blocks: Sequence[Done] = ()  # those that were computed already
+    advance: Callable[[int, int], None] = _untold
 
     @property
     def name(self) -> str:
@@ -131,7 +136,7 @@ class Work:
             remedy = "Install the same versions on every machine, and restart the workers."
             raise ResourceError.at("--dask", cause, remedy)
         warnings = [warning for done in self.blocks for warning in done.warnings]
-        inputs = self.view.inputs(warnings.append)
+        inputs = self.view.inputs(warnings.append, self.advance)
         with ONE_BLAS_THREAD, store.explained():
             if isinstance(stage, SplitStage) and self.block is not None:
                 tables = {self.name: stage.block(inputs, self.block)}

@@ -96,4 +96,4 @@ class OnCluster(Executor):
 
     def anywhere(self, works: Sequence[Work]) -> list[Done]:
         futures = [self.client.submit(perform_there, work, pure=False) for work in works]
-        return list(results_of(works, futures))
+        return self.collected(works, results_of(works, futures))

@@ -12,7 +12,7 @@ from surveyfill.store.records import Manifest
 from surveyfill.summaries.releasable import releasable
 from surveyfill.variables.labelling import in_words
 
-_MOST_ROWS = 500
+_MOST_ROWS, _MOST_ITEMS = 500, 50
 # An _ within a word is not markup.
 _MARKUP = re.compile(r"[\\`*\[\]<>|~&!@]|(?<![^\W_])_|_(?![^\W_])|:(?=//)|(?<=www)\.")
 
@@ -20,10 +20,15 @@ _MARKUP = re.compile(r"[\\`*\[\]<>|~&!@]|(?<![^\W_])_|_(?![^\W_])|:(?=//)|(?<=ww
 def post_artifacts(stored: StoredRun) -> None:
     """For a run that got as far as its quality gates."""
     run, rows = stored.manifest, [["Variable", "Eligible", "Responded", "Weighted rate", "Imputed"]]
-    for rate in run.response:
+    units, items = run.response[:1], run.response[1:]
+    is_abridged = len(items) > _MOST_ITEMS
+    if is_abridged:
+        items = sorted(items, key=lambda rate: 1 if rate.weighted_rate is None else rate.weighted_rate)
+    for rate in (*units, *items[:_MOST_ITEMS]):
         shares = percent(rate.weighted_rate), percent(rate.imputed_share)
         rows.append([rate.variable or "(units)", f"{rate.eligible:,}", f"{rate.responded:,}", *shares])
-    _post(run, "response", rows)
+    lowest = f"These are the lowest rates of {len(items):,} items. The run's manifest has them all."
+    _post(run, "response", rows, lowest if is_abridged else None)
     _post(run, "gates", [["Gate", "Limit", "Value", "Of", "Result"], *map(gate_cells, run.gates)])
 
     shown = in_words(releasable(stored.inputs(), stored.estimates.head(_MOST_ROWS)))

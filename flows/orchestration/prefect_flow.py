@@ -14,12 +14,13 @@ from prefect.states import Completed
 
 from surveyfill.audit.stored_run import StoredRun
 from surveyfill.errors import GateError, ResourceError, SurveyfillError, listed
-from surveyfill.flows.executor import Executor, Progress
+from surveyfill.flows.executor import Executor
 from surveyfill.flows.job import Job
 from surveyfill.flows.orchestration.cluster import perform_there, results_of
 from surveyfill.flows.orchestration.prefect_artifacts import post_artifacts, post_summary
 from surveyfill.flows.orchestration.prefect_server import Server, spare_workers_the_proxy
 from surveyfill.flows.pipeline import run_pipeline
+from surveyfill.flows.progress import Advance, Milestones, Progress
 from surveyfill.flows.recording import Attempt
 from surveyfill.flows.retry import T
 from surveyfill.flows.stopping import is_stop
@@ -101,7 +102,7 @@ class _AsTasks(Executor):
             spare_workers_the_proxy(workers.client)
             tasks = [(_task(work.name, _call), {"action": partial(perform_there, work)}) for work in works]
             futures = [workers.submit(task, parameters) for task, parameters in tasks]
-            return list(results_of(works, futures))
+            return self.collected(works, results_of(works, futures))
 
 
 def run_name(run: Manifest, is_rerun: bool = False) -> str:
@@ -110,17 +111,23 @@ def run_name(run: Manifest, is_rerun: bool = False) -> str:
 
 def run_tasks(job: Job, attempt: Attempt, progress: Progress, dask: str | None, screen: Screen) -> StoredRun:
     """Run the stages as tasks, with their progress in Prefect's log. Call it in a flow, behind the screen."""
+    log, milestones = get_run_logger(), Milestones()
 
     def note(message: str) -> None:
-        get_run_logger().warning(message)
+        log.warning(message)
         progress.note(message)
 
     def finished(run: Manifest, stage: StageRecord) -> None:
         if stage.reason:
-            get_run_logger().info("%s ran: %s", stage.name, stage.reason)
+            log.info("%s ran: %s", stage.name, stage.reason)
         progress.finished(run, stage)
 
-    return run_pipeline(job, attempt, _AsTasks(Progress(note, finished), screen, dask))
+    def advanced(advance: Advance) -> None:
+        if milestones.is_one(advance):
+            log.info("%s: %s after %.0f s", advance.stage, advance.percent, advance.seconds)
+        progress.advanced(advance)
+
+    return run_pipeline(job, attempt, _AsTasks(Progress(note, finished, advanced), screen, dask))
 
 
 @contextmanager

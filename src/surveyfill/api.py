@@ -11,8 +11,8 @@ import polars as pl
 from surveyfill.audit.stored_run import StoredRun
 from surveyfill.errors import ignore
 from surveyfill.estimation.inference.rubin import pool
-from surveyfill.flows.executor import Progress
 from surveyfill.flows.job import RunRequest, attempted, prepare
+from surveyfill.flows.progress import Progress
 from surveyfill.flows.runner import runner
 from surveyfill.flows.stopping import stoppable
 from surveyfill.schemas.loading import SpecSource, load

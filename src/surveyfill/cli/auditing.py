@@ -7,7 +7,7 @@ from typing import Any
 from surveyfill.audit import explanation, verification
 from surveyfill.audit.export import export as exported
 from surveyfill.audit.stored_run import StoredRun
-from surveyfill.cli.terminal import Terminal, stage_line
+from surveyfill.cli.terminal import Terminal, fault_lines, stage_line
 from surveyfill.errors import ResourceError, counted, listed
 from surveyfill.flows.retry import with_retries
 from surveyfill.report.display import gate_cells, percent
@@ -66,8 +66,8 @@ def show(options: Namespace, terminal: Terminal) -> None:
     if has_estimates:
         terminal.estimates(stored.estimates)
     terminal.say_warnings(run.warnings)
-    for fault in run.faults:
-        terminal.say(f"fault: {fault}")
+    for line in fault_lines("fault", run.faults):
+        terminal.say(line)
     if run.status == "interrupted":
         terminal.say(f"fault: {_DIED}")
     for file in run.stages[-1].outputs if run.stage("publish") else ():

@@ -7,7 +7,7 @@ import polars as pl
 
 from surveyfill.audit.differences import KeyChange, RunDifference
 from surveyfill.audit.stored_run import StoredRun
-from surveyfill.cli.terminal import MOST_ROWS, Terminal
+from surveyfill.cli.terminal import Terminal, rows_shown
 from surveyfill.errors import SpecError, counted, listed
 from surveyfill.flows.job import attempted, prepare_again
 from surveyfill.flows.runner import runner
@@ -62,7 +62,7 @@ def diff(options: Namespace, terminal: Terminal) -> None:
     ]
     terminal.say(f"Inputs: {listed(inputs, most=20) or ('the same' if old.inputs else 'none was read')}")
     if old.spec and new.spec:
-        terminal.say_list("Spec:" if found.spec else "Spec: the same", map(_change, found.spec))
+        terminal.say_first("Spec:" if found.spec else "Spec: the same", list(map(_change, found.spec)))
     else:
         terminal.say("Spec: one of the runs could not read its own")
     _print_software(found, terminal, has_code=bool(old.stages and new.stages))
@@ -102,7 +102,7 @@ def _print_movement(found: RunDifference, terminal: Terminal) -> None:
     terminal.say(f"Estimates: {moved.height:,} of {found.labelled.height:,} differ")
     columns = ("before", "after", "change", "change_in_se", "se_before", "se_after")
     rows = []
-    for row in moved.head(MOST_ROWS).iter_rows(named=True):
+    for row in moved.head(rows_shown(moved.height)).iter_rows(named=True):
         figures = [_signed(row[key]) if "change" in key else number(row[key]) for key in columns]
         rows.append([row["name"], label_of(row), *figures, "" if row["state"] == "moved" else row["state"]])
     headers = ["", "", ">before", ">after", ">change", ">in se", ">se before", ">se after", ""]

@@ -59,3 +59,5 @@ def _execute(options: argparse.Namespace) -> int:
         return getattr(module, options.command)(options, terminal) or 0
     except SurveyfillError as error:
         return terminal.failed(error)
+    finally:
+        terminal.erase()

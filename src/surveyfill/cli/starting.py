@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from surveyfill.cli.running import read_overrides, requests_of
-from surveyfill.cli.terminal import Terminal
+from surveyfill.cli.terminal import Terminal, fault_lines
 from surveyfill.errors import SpecError, counted, prefixed
 from surveyfill.files.contents import Contents
 from surveyfill.files.formats.parquet import read_folder
@@ -74,10 +74,10 @@ def check(options: Namespace, terminal: Terminal) -> int:
     if found.spec and plan:
         terminal.say(f"{found.spec.name}: {counted(found.rows, 'row')}, {counted(found.columns, 'column')}")
         for section, steps in plan.items():
-            terminal.say_list(f"{section}:", steps)
+            terminal.say_first(f"{section}:", steps)
     terminal.say_warnings(found.warnings)
-    for fault in () if terminal.as_json else faults:
-        terminal.note(f"error: {fault}")
+    for line in () if terminal.as_json else fault_lines("error", faults):
+        terminal.note(line)
     more = "" if found.is_complete else " Mend and check again, since some steps could not be tried."
     terminal.say(f"{counted(len(faults), 'fault')}.{more}" if faults else "No faults.")
     return 2 if faults else 0
