@@ -1,6 +1,7 @@
 """The tables that every stage of a job reads, kept in memory from one stage to the next."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 
 import polars as pl
 
@@ -8,6 +9,7 @@ from surveyfill.store.records import Artifact
 from surveyfill.store.store import Store
 
 _HELD = ("sample", "design")
+_WRITERS = 3
 
 
 class HeldTables:
@@ -20,7 +22,16 @@ class HeldTables:
         """The tables stay behind when a job is sent to another process."""
         return HeldTables, (self._store,)
 
-    def add(self, name: str, table: pl.DataFrame) -> Artifact:
+    def add_all(self, tables: Iterable[tuple[str, pl.DataFrame]]) -> list[Artifact]:
+        """Each is written, hashed and flushed while the next is made. All are on disk when this returns."""
+        with ThreadPoolExecutor(_WRITERS) as writers:
+            writing = [writers.submit(self._add, name, table) for name, table in tables]
+            return [each.result() for each in writing]
+
+    def held(self, artifact: Artifact) -> pl.DataFrame | None:
+        return self._tables.get(artifact.sha256)
+
+    def _add(self, name: str, table: pl.DataFrame) -> Artifact:
         if name not in _HELD:
             return self._store.add_table(name, table)
         artifact = self._store.add_table(name, table := table.rechunk())

@@ -10,6 +10,7 @@ from surveyfill.flows.baseline import Baseline
 from surveyfill.flows.caching import run_stage
 from surveyfill.flows.executor import Executor
 from surveyfill.flows.job import Job
+from surveyfill.flows.preloading import preload
 from surveyfill.flows.recording import Attempt
 from surveyfill.flows.work import ONE_BLAS_THREAD, STAGES, Done, View
 from surveyfill.report.content import Provenance
@@ -28,7 +29,8 @@ def run_pipeline(job: Job, attempt: Attempt, executor: Executor) -> StoredRun:
             run_stage(job, name, attempt, executor)
             # The wave is compared as soon as it is read, since half a file may be why a later stage fails.
             if name == "validate":
-                attempt.update(rows=executor.retried(attempt.run.count_rows))
+                preload(job.spec)
+                attempt.update(rows=executor.retried(lambda: _count_rows(job, attempt)))
                 executor.retried(lambda: Baseline(job, attempt).compare_data())
                 if notice := attempt.run.unchanged_notice:
                     executor.progress.note(notice)
@@ -36,6 +38,12 @@ def run_pipeline(job: Job, attempt: Attempt, executor: Executor) -> StoredRun:
                 executor.retried(lambda: check_outputs(job, attempt))
         executor.here("publish", lambda: _publish(job, attempt, executor))
     return attempt.run
+
+
+def _count_rows(job: Job, attempt: Attempt) -> int:
+    """A sample that is in memory need not be read, and hashed, again."""
+    sample = None if job.spec.data.imputation else job.tables.held(attempt.manifest.artifacts["sample"])
+    return attempt.run.count_rows() if sample is None else sample.height
 
 
 def check_outputs(job: Job, attempt: Attempt) -> None:

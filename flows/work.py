@@ -4,7 +4,7 @@ import gc
 import sys
 import threading
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import polars as pl
@@ -95,6 +95,7 @@ class View:
 _SHAPES_TABLES = ("surveyfill.files.margins", "surveyfill.schemas.tables.artifacts")
 # Work on stored inputs past this size takes much longer than a collection of its garbage.
 _LARGE_BYTES = 20_000_000
+_Named = Iterable[tuple[str, pl.DataFrame]]
 
 
 @dataclass(frozen=True)
@@ -139,12 +140,12 @@ class Work:
         inputs = self.view.inputs(warnings.append, self.advance)
         with ONE_BLAS_THREAD, store.explained():
             if isinstance(stage, SplitStage) and self.block is not None:
-                tables = {self.name: stage.block(inputs, self.block)}
+                tables: _Named = [(self.name, stage.block(inputs, self.block))]
             elif isinstance(stage, SplitStage) and self.blocks:
                 tables = _checked(stage.combine([store.table(done.outputs[0]) for done in self.blocks]))
             else:
                 tables = _checked(stage.compute(inputs))
-        outputs = [self.view.job.tables.add(name, table) for name, table in tables.items()]
+            outputs = self.view.job.tables.add_all(tables)
         return Done(outputs, list(dict.fromkeys(warnings)))
 
 
@@ -155,12 +156,13 @@ def _give_back_memory() -> None:
         arrow.default_memory_pool().release_unused()
 
 
-def _checked(tables: Tables) -> dict[str, pl.DataFrame]:
-    # Imported here, so that a run from the cache does not wait for pandera.
-    from surveyfill.schemas.tables.artifacts import conform
+def _checked(tables: Tables) -> _Named:
+    for name, parts in tables.items():
+        # The sample's schema comes from the spec, and the validate stage has applied it.
+        if name == "sample":
+            yield name, pl.DataFrame(parts[0])
+            continue
+        # Imported here, while the sample is being written. A run from the cache never waits for pandera.
+        from surveyfill.schemas.tables.artifacts import conform
 
-    # The sample's schema comes from the spec, and the validate stage has applied it.
-    return {
-        name: pl.DataFrame(parts[0]) if name == "sample" else conform(name, parts)
-        for name, parts in tables.items()
-    }
+        yield name, conform(name, parts)

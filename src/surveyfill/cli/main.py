@@ -1,14 +1,13 @@
 """The command line. Nothing heavy is imported before the arguments are understood."""
 
 import argparse
-import atexit
-import ctypes
 import gc
 import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
 
+from surveyfill.cli import process
 from surveyfill.cli.arguments import parser
 from surveyfill.flows.stopping import stoppable
 
@@ -24,10 +23,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if not options.command:
         top.print_help(sys.stderr)
         return 2
-    # Imports make many objects and no garbage, and collecting after them costs a tenth of a short run.
-    gc.set_threshold(100_000)
-    atexit.register(gc.freeze)
-    _keep_freed_memory()
+    process.tune()
+    # A caller that gives the arguments may use pandas itself, and Dask compares its version everywhere.
+    if arguments is None and not getattr(options, "dask", None):
+        process.without_extras()
     try:
         with stoppable():
             return _execute(options)
@@ -37,14 +36,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
-
-
-def _keep_freed_memory() -> None:
-    """Glibc gives each large array's pages back at once, and to fetch them again costs a sixth of a run."""
-    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
-        trim_threshold, mmap_threshold = -1, -3
-        mallopt(mmap_threshold, 32 << 20)
-        mallopt(trim_threshold, 128 << 20)
 
 
 def _execute(options: argparse.Namespace) -> int:

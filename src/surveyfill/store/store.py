@@ -77,25 +77,19 @@ class Store:
         """Keep what `write` puts in the path that it is given."""
         with self._temporary() as temporary:
             write(temporary)
-            digest = sha256(temporary)
-            artifact = Artifact(name=name, path=f"objects/{digest[:2]}/{digest}{suffix}", sha256=digest)
-            if not self.is_intact(artifact):
-                self._commit(temporary, self.path(artifact))
-        return artifact
+            return self._keep(temporary, name, suffix, sha256(temporary))
 
     def add_file(self, name: str, source: Path) -> Artifact:
         """A copy of a file that stood still while it was read."""
         reading = explained(source, "the file cannot be read", "Check that it is there and can be opened.")
-
-        def copy(path: Path) -> None:
+        with self._temporary() as temporary:
             with reading:
-                before = _state(source), sha256(source)
-            shutil.copyfile(source, path)
-            if (_state(source), sha256(path)) != before:
+                state, digest = _state(source), sha256(source)
+            shutil.copyfile(source, temporary)
+            if (_state(source), sha256(temporary)) != (state, digest):
                 remedy = "Run again when it is complete. Write it under another name, and then rename it."
                 raise PassingError.at(str(source), "the file changed while it was being read", remedy)
-
-        return self.add(name, "", copy)
+            return self._keep(temporary, name, "", digest)
 
     def add_table(self, name: str, table: pl.DataFrame) -> Artifact:
         def write(path: Path) -> None:
@@ -171,6 +165,12 @@ class Store:
                 folder.mkdir()
                 folder.chmod(self._mode)
         return folder
+
+    def _keep(self, temporary: Path, name: str, suffix: str, digest: str) -> Artifact:
+        artifact = Artifact(name=name, path=f"objects/{digest[:2]}/{digest}{suffix}", sha256=digest)
+        if not self.is_intact(artifact):
+            self._commit(temporary, self.path(artifact))
+        return artifact
 
     def _commit(self, temporary: Path, target: Path) -> None:
         with when_released(lambda: temporary.open("r+b"), temporary) as file:
