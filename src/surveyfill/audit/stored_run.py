@@ -8,12 +8,17 @@ from typing import Self
 
 import polars as pl
 
-from surveyfill.audit.earlier_tables import PREDECESSORS, successors, with_added_columns
+from surveyfill.audit.earlier_tables import (
+    ONCE_ABSENT,
+    PREDECESSORS,
+    successors,
+    with_added_columns,
+    without_rows,
+)
 from surveyfill.audit.input_files import InputFiles
 from surveyfill.errors import SpecError, SurveyfillError, ignore
 from surveyfill.run_data.inputs import Inputs
 from surveyfill.schemas.spec import Spec
-from surveyfill.schemas.tables.artifacts import joined
 from surveyfill.store.history import History
 from surveyfill.store.records import Artifact, Manifest
 from surveyfill.store.store import PathName, Store
@@ -75,9 +80,8 @@ class StoredRun:
             if name in self.spec.input_files:
                 self.verified(name)
                 return files.read(name)
-            # The edit stage of the oldest runs made no such tables.
-            if name in ("deductions", "outliers", "unsettled") and not self.has(name):
-                return joined(name, [])
+            if name in ONCE_ABSENT and not self.has(name):
+                return without_rows(name)
             return with_added_columns(name, self.table(name))
 
         return Inputs(self.spec, table, files.source, ignore)

@@ -1,7 +1,7 @@
 """Where one unit's values came from, in sentences."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import polars as pl
@@ -24,6 +24,7 @@ class ValueStory:
     inputs: Inputs
     unit: int
     labels: Labels
+    _own_rows: dict[str, pl.DataFrame] = field(default_factory=dict)  # the unit's, by table
 
     @cached_property
     def completed(self) -> pl.DataFrame:
@@ -43,7 +44,7 @@ class ValueStory:
             yield f"{name} came imputed, and is {values} in the file's {len(copies)} copies."
             return
         yield self._why_missing(name)
-        steps = [index for index, step in enumerate(self.inputs.steps.options) if name in step.variables]
+        steps = self.inputs.steps.fillers(name)
         step = next(filter(self._is_recipient, steps), None)
         if is_deduced:
             yield f"It was deduced as {shown(reported)}, the only value that lets the record pass the rules."
@@ -64,7 +65,10 @@ class ValueStory:
             yield f"It stays blank, as a missing value leaves `{spec.columns[name].applies_when}` undecided."
 
     def _rows(self, table: str, name: str) -> pl.DataFrame:
-        return self.inputs.table(table).filter(unit=self.unit, variable=name)
+        if table not in self._own_rows:
+            self._own_rows[table] = self.inputs.table(table).filter(unit=self.unit)
+        own = self._own_rows[table]
+        return own.filter(variable=name) if own.height else own
 
     def _reported(self, name: str, value: object) -> Iterator[str]:
         yield f"{name} was reported as {shown(value)}{self._meaning(name, value)}, and was not changed."

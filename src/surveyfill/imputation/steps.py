@@ -40,9 +40,13 @@ class Steps:
         steps = spec.steps
         return cls(list(steps.values()), variables, list(steps), ties)
 
+    def fillers(self, name: str) -> list[int]:
+        """The step that fills a variable, and then its fallbacks."""
+        return self._fillers.get(name, [])
+
     def filling(self, names: Iterable[str]) -> set[int]:
         """The steps that fill these variables, or any that they are computed from."""
-        return {index for name in self.variables.sources(names) for index in self._fillers.get(name, ())}
+        return {index for name in self.variables.sources(names) for index in self.fillers(name)}
 
     def tied_to(self, index: int) -> set[str]:
         return set[str]().union(*(self._tie_of.get(name, ()) for name in self.options[index].variables))
@@ -50,7 +54,7 @@ class Steps:
     def tried_before(self, index: int) -> list[int]:
         """The steps whose leftovers this one fills, if it is a fallback."""
         own = self.options[index].variables
-        return [i for i in self._fillers[own[0]] if i < index and self.options[i].variables == own]
+        return [i for i in self.fillers(own[0]) if i < index and self.options[i].variables == own]
 
     def prerequisites(self, index: int) -> frozenset[int]:
         """The earlier steps that decide this one's cells, recipients, donors or values."""
@@ -76,7 +80,7 @@ class Steps:
 
     def following(self, names: Iterable[str]) -> set[int]:
         """The steps that fill these variables, and those that depend on such a step."""
-        own = (index for name in names for index in self._fillers.get(name, ()))
+        own = (index for name in names for index in self.fillers(name))
         return reachable(own, lambda index: self._waiting_for.get(index, ()))
 
     def before_weighting(self, weighting_variables: Iterable[str]) -> set[int]:
