@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 import polars as pl
+from scipy.linalg import lapack
 from scipy.special import expit, logit
 
 from surveyfill.errors import SpecError
@@ -16,7 +18,7 @@ from surveyfill.variables.levels import label
 INTERCEPT = "(Intercept)"
 MOST_TERMS = 500
 # A term is aliased if those before it leave less than this share of its sum of squares.
-_ALIASED = 1e-11
+ALIASED = 1e-11
 # Newton's method squares its error, so the step after one of this size would be rounding.
 _SETTLED = 1e-8
 _ITERATIONS = 30
@@ -45,7 +47,7 @@ class Predictor:
         codes, levels = encode(column, variables.declared(name, column.dtype))
         return cls(name, levels.gather(np.unique(codes[codes >= 0])))
 
-    @property
+    @cached_property
     def terms(self) -> list[str]:
         if self.levels is None:
             return [self.name]
@@ -136,12 +138,17 @@ class Fit:
 def grams(x: Floats, weights: Floats) -> Floats:
     """The weighted sums of products of the terms, for each column of weights: columns × terms × terms."""
     terms, columns = x.shape[1], weights.shape[1]
-    if columns <= terms:
+    if 4 * columns <= terms:
         return np.stack([(x * weight[:, None]).T @ x for weight in weights.T])
     first, second = np.triu_indices(terms)
     sums = np.zeros((columns, len(first)))
-    for rows in even_blocks(len(x), len(first)):
-        sums += weights[rows].T @ (x[rows][:, first] * x[rows][:, second])
+    for rows in even_blocks(len(x), min(len(first), 200), scale=0.05):
+        own = np.ascontiguousarray(x[rows].T)
+        products, start = np.empty((len(first), own.shape[1])), 0
+        for term in range(terms):
+            np.multiply(own[term], own[term:], out=products[start : start + terms - term])
+            start += terms - term
+        sums += (products @ weights[rows]).T
     stack = np.empty((columns, terms, terms))
     stack[:, first, second] = stack[:, second, first] = sums
     return stack
@@ -158,11 +165,20 @@ def solve_normal(gram: Floats, right: Floats, without: Mask | None = None) -> tu
     aliased = np.zeros(gram.shape[:-1], bool) | (False if without is None else without)
     for term in range(terms):
         pivot = system[..., term, term]
-        aliased[..., term] |= ~(np.abs(pivot) > _ALIASED * np.abs(gram[..., term, term]))
+        aliased[..., term] |= ~(np.abs(pivot) > ALIASED * np.abs(gram[..., term, term]))
         row = divide(system[..., term, term:], np.where(aliased[..., term], 0, pivot)[..., None])
         system[..., term:] -= system[..., term, None] * row[..., None, :]
         system[..., term, term:] = row
     return (system[..., terms] if is_vector else system[..., terms:]), aliased
+
+
+def invert_normal(gram: Floats) -> Floats:
+    """`solve_normal` of one matrix and the identity, by Cholesky's factors unless a term is aliased."""
+    root, failed = lapack.dpotrf(gram, lower=True)
+    if failed or not (root.diagonal() ** 2 > ALIASED * gram.diagonal()).all():
+        return solve_normal(gram, np.eye(len(gram)))[0]
+    lower = lapack.dpotri(root, lower=True)[0]
+    return np.asarray(lower + lower.T - np.diag(lower.diagonal()))
 
 
 def null_space(gram: Floats) -> Floats:

@@ -1,14 +1,16 @@
 """A multinomial logit, with the normal approximation to its posterior. Shapes: p terms, L levels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-from scipy.special import log_softmax, softmax
 
-from surveyfill.fitting.glm import solve_normal
+from surveyfill.fitting.bundles import BundledMatrix
+from surveyfill.fitting.glm import invert_normal
 from surveyfill.numerics.grouping import Floats, Ints
 
 _ITERATIONS = 25
+_SETTLED = 1e-5
 # Where the likelihood has no maximum, coefficients get a normal prior with this standard deviation.
 _PRIOR = 2.5
 # Log odds as far apart as this are a sign of that.
@@ -37,46 +39,90 @@ def log_odds(x: Floats, coefficients: Floats) -> Floats:
     return np.hstack([np.zeros((len(x), 1)), x @ coefficients])
 
 
-def posterior(x: Floats, level: Ints, weights: Floats) -> Posterior:
-    """Every level occurs. The weights count as Kish's effective number of units."""
-    weights = weights * weights.sum() / (weights**2).sum()
-    plain = _newton(x, level, weights, np.zeros(x.shape[1]))
-    if not plain.separated:
-        return plain
-    prior = np.append(0.01, np.full(x.shape[1] - 1, _PRIOR**-2))
-    held = _newton(x, level, weights, prior)
-    return Posterior(held.mode, held.covariance, True)
+def posterior(x: BundledMatrix, level: Ints, weights: Floats, near: Posterior | None = None) -> Posterior:
+    """Every level occurs. The weights count as Kish's effective number of units.
+
+    `near` is the fit to almost the same data, from which the search then starts.
+    """
+    if not level.any():
+        return Posterior(np.zeros((x.terms, 0)), np.zeros((0, 0)), False)
+    observed = 1.0 * (level == np.arange(1, level.max() + 1)[:, None])
+    plain = _Likelihood(x, observed, weights * weights.sum() / (weights**2).sum(), np.zeros(x.terms))
+    if not (fit := _newton(plain, None if near is None or near.separated else near)).separated:
+        return fit
+    held = replace(plain, prior=np.append(0.01, np.full(x.terms - 1, _PRIOR**-2)))
+    return replace(_newton(held, near if near and near.separated else None), separated=True)
 
 
-def _newton(x: Floats, level: Ints, weights: Floats, prior: Floats) -> Posterior:
-    terms, others = x.shape[1], int(level.max())
-    mode, observed = np.zeros((terms, others)), level[:, None] == np.arange(1, others + 1)
+@dataclass(frozen=True)
+class _Likelihood:
+    x: BundledMatrix
+    observed: Floats  # (L − 1) × n
+    weights: Floats
+    prior: Floats  # p: the precision of each term's coefficients
 
-    def objective(coefficients: Floats) -> float:
-        logs = log_softmax(log_odds(x, coefficients), axis=1)[np.arange(len(x)), level]
-        return float(weights @ logs - (prior @ coefficients**2).sum() / 2)
 
-    height, settled = objective(mode), False
+class _Point:
+    """The log posterior and its derivatives at some coefficients."""
+
+    def __init__(self, likelihood: _Likelihood, mode: Floats) -> None:
+        self.likelihood, self.mode = likelihood, mode
+        odds = likelihood.x.times(mode)
+        top = odds.max(axis=0, initial=0)
+        self.chance = np.exp(odds - top)
+        total = self.chance.sum(axis=0) + np.exp(-top)
+        self.chance /= total
+        logs = np.einsum("ln,ln->n", odds, likelihood.observed) - top - np.log(total)
+        self.height = float(likelihood.weights @ logs - (likelihood.prior @ mode**2).sum() / 2)
+        self.is_extreme = not likelihood.prior.any() and max(top.max(), -odds.min(initial=0)) > _EXTREME
+
+    @cached_property
+    def score(self) -> Floats:
+        own = self.likelihood
+        return own.x.sums((own.weights * (own.observed - self.chance)).T) - own.prior[:, None] * self.mode
+
+    def covariance(self) -> Floats:
+        own, (terms, others) = self.likelihood, self.mode.shape
+        first, second = np.triu_indices(others)
+        weighted, each = own.weights * self.chance, np.empty((len(first), len(own.weights)))
+        for row, a, b in zip(each, first, second, strict=True):
+            np.multiply(weighted[a], (a == b) - self.chance[b], out=row)
+        blocks = np.empty((others, terms, others, terms))
+        blocks[first, :, second] = blocks[second, :, first] = own.x.grams(each.T)
+        return invert_normal(
+            blocks.reshape(self.mode.size, self.mode.size) + np.diag(np.tile(own.prior, others))
+        )
+
+    def step(self, covariance: Floats) -> Floats:
+        return np.asarray((covariance @ self.score.T.ravel()).reshape(self.mode.shape[::-1]).T)
+
+    def moved(self, step: Floats) -> "_Point":
+        """By the step, halved until the posterior does not fall."""
+        floor = self.height - 1e-9 * abs(self.height)
+        while (point := _Point(self.likelihood, self.mode + step)).height < floor:
+            step = step / 2
+        return point
+
+
+def _newton(likelihood: _Likelihood, near: Posterior | None) -> Posterior:
+    start = np.zeros((likelihood.x.terms, len(likelihood.observed)))
+    point = _Point(likelihood, start) if near is None else _approached(likelihood, near)
     for _ in range(_ITERATIONS):
-        chance = softmax(log_odds(x, mode), axis=1)[:, 1:]
-        information = _information(x, chance, weights) + np.diag(np.tile(prior, others))
-        score = x.T @ (weights[:, None] * (observed - chance)) - prior[:, None] * mode
-        covariance = solve_normal(information, np.eye(len(information)))[0]
-        step = (covariance @ score.T.ravel()).reshape(others, terms).T
-        if settled := np.abs(step).max(initial=0) < 1e-5:
+        covariance = point.covariance()
+        step = point.step(covariance)
+        if settled := np.abs(step).max() < _SETTLED:
             break
-        while (higher := objective(mode + step)) < height - 1e-9 * abs(height):
-            step /= 2
-        mode, height = mode + step, higher
-        if not prior.any() and np.abs(x @ mode).max() > _EXTREME:
+        if (point := point.moved(step)).is_extreme:
             break
-    return Posterior(mode, covariance, not settled)
+    # No step moves an aliased term, whose coefficient must be 0 whatever it was in the earlier fit.
+    if near and (not settled or point.is_extreme or point.mode.T.ravel()[covariance.diagonal() == 0].any()):
+        return _newton(likelihood, None)
+    return Posterior(point.mode, covariance, not settled)
 
 
-def _information(x: Floats, chance: Floats, weights: Floats) -> Floats:
-    terms, others = x.shape[1], chance.shape[1]
-    blocks = np.empty((others, terms, others, terms))
-    for first, second in zip(*np.triu_indices(others), strict=True):
-        each = weights * chance[:, first] * ((first == second) - chance[:, second])
-        blocks[first, :, second] = blocks[second, :, first] = (x * each[:, None]).T @ x
-    return blocks.reshape(terms * others, terms * others)
+def _approached(likelihood: _Likelihood, near: Posterior) -> _Point:
+    """Newton's steps with the earlier fit's covariance, which cost far less, for as long as they halve."""
+    point, last = _Point(likelihood, near.mode), np.inf
+    while _SETTLED / 10 < (size := np.abs(step := point.step(near.covariance)).max()) < last / 2:
+        point, last = point.moved(step), size
+    return point

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -9,6 +10,7 @@ import polars as pl
 
 from surveyfill.errors import DataError, SpecError, listed
 from surveyfill.fitting.glm import Predictor, Predictors
+from surveyfill.fitting.multinomial import Posterior
 from surveyfill.imputation.models.linear import LinearModel
 from surveyfill.imputation.models.posterior import ConditionalModel
 from surveyfill.imputation.pools import Pools, form_pools
@@ -39,6 +41,24 @@ class ChainVariable:
         numbers = pl.Series(self.name, values).fill_nan(None)
         return numbers if self.levels is None else self.levels.gather(numbers.cast(pl.Int64)).alias(self.name)
 
+    def columns(self, values: Floats) -> Floats:
+        """Its terms at these values; NaN for a blank."""
+        if self.levels is None:
+            return self.predictor.columns(self.column(values).to_frame())
+        return self._of_level[np.nan_to_num(values, nan=-1).astype(np.intp)]
+
+    @cached_property
+    def _of_level(self) -> Floats:
+        assert self.levels is not None
+        return self.predictor.columns(self.column(np.append(np.arange(len(self.levels)), np.nan)).to_frame())
+
+    def moving(self, given: pl.DataFrame, tried: pl.DataFrame) -> pl.DataFrame:
+        """Of records with other values of this variable, its column and those that the rules moved with it.
+
+        An estimate of any other variable can then pass them by.
+        """
+        return tried.select(n for n in tried.columns if n == self.name or tried[n].ne_missing(given[n]).any())
+
     def numbers(self, column: pl.Series) -> Floats:
         return _numbers(column, self.levels)
 
@@ -50,6 +70,7 @@ class Chain:
     x: Floats  # units × terms: the intercept, the predictors, and each item. A blank is 0
     predictors: Predictors
     models: dict[str, LinearModel] = field(default_factory=dict)
+    fits: dict[str, dict[int, Posterior]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, options: Modelling, problem: ImputationProblem) -> Self:
@@ -69,6 +90,16 @@ class Chain:
     def others(self, item: ChainVariable) -> Ints:
         return np.delete(np.arange(self.x.shape[1]), item.terms)
 
+    def categories(self, item: ChainVariable) -> list[list[int]]:
+        """The places among `others` of each category's indicators."""
+        return [own for each, own in self._positions(item) if each.levels is not None]
+
+    def _positions(self, item: ChainVariable) -> list[tuple[Predictor, list[int]]]:
+        others, every = self.others(item), self.predictors.positions()
+        return [
+            (each, np.searchsorted(others, own).tolist()) for each, own in every if each.name != item.name
+        ]
+
     def rows(self, item: ChainVariable, units: Ints) -> Floats:
         """Of the terms that predict an item."""
         rows = np.empty((len(others := self.others(item)), len(units)))
@@ -79,8 +110,7 @@ class Chain:
     def put(self, item: ChainVariable, values: Floats) -> None:
         """Give the item's recipients these values."""
         units = item.pools.recipient
-        terms = item.predictor.columns(item.column(values).to_frame())
-        self.x[units, item.terms] = np.nan_to_num(terms) * item.applies[units, None]
+        self.x[units, item.terms] = np.nan_to_num(item.columns(values)) * item.applies[units, None]
 
     def _model(self, item: ChainVariable) -> LinearModel:
         """The predictors' part does not change, so it is kept while memory allows."""
@@ -99,18 +129,13 @@ class Chain:
         model = self._model(item)
         x = self.rows(item, item.pools.recipient)
         if (aliased := ~model.inverse.any(axis=2)).any():
-            others = self.others(item)
-            terms = [
-                (each, np.searchsorted(others, own).tolist())
-                for each, own in self.predictors.positions()
-                if each.name != item.name
-            ]
-            x, unseen = model.without_unseen_levels(x, terms)
+            x, unseen = model.without_unseen_levels(x, self._positions(item))
             troubles.update(filter(None, [unseen]))
             names = [self.predictors.terms[term] for term in self.others(item)[aliased.any(axis=0)]]
             troubles.add(f"constant or collinear terms were left out of its model: {listed(names)}")
         levels = 0 if item.levels is None else len(item.levels)
-        return ConditionalModel(model, x, item.y, levels, self.problem.rng, None, troubles)
+        categories, fits = self.categories(item), self.fits.setdefault(item.name, {})
+        return ConditionalModel(model, x, item.y, levels, self.problem.rng, None, troubles, categories, fits)
 
 
 def _numbers(column: pl.Series, levels: pl.Series | None) -> Floats:

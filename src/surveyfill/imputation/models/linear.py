@@ -9,7 +9,8 @@ from typing import Self
 import numpy as np
 import polars as pl
 
-from surveyfill.fitting.glm import Predictor, Predictors, grams, solve_normal
+from surveyfill.fitting.bundles import BundledMatrix
+from surveyfill.fitting.glm import Predictor, Predictors, solve_normal
 from surveyfill.imputation.pools import Pools
 from surveyfill.imputation.problem import ImputationProblem
 from surveyfill.numerics.grouping import Floats, Ints, cross, divide, even_blocks, grouped, sum_by, union
@@ -161,7 +162,9 @@ class LinearModel:
         return changes
 
 
-def replicate_grams(x: Floats, pools: Pools, weights: Weights) -> Floats:
+def replicate_grams(
+    x: Floats, pools: Pools, weights: Weights, categories: Sequence[Sequence[int]] = ()
+) -> Floats:
     """Σ w x x' over each pool's donors, from rows beside them: pools × columns × p × p."""
     terms = x.shape[1]
     gram = np.zeros((pools.count, weights.columns, terms, terms))
@@ -181,7 +184,8 @@ def replicate_grams(x: Floats, pools: Pools, weights: Weights) -> Floats:
     if terms > 4 and len(x) > 200 * pools.count:
         for number, (start, stop) in enumerate(pairwise(pools.bounds)):
             for block in even_blocks(stop - start, weights.columns):
-                gram[number] += grams(x[start:stop][block], weights.of(pools.donor[start:stop][block]))
+                bundled = BundledMatrix.of(x[start:stop][block], categories)
+                gram[number] += bundled.grams(weights.of(pools.donor[start:stop][block]))
         return gram
     for first, second in zip(*np.triu_indices(terms), strict=True):
         used = np.flatnonzero(products := x[:, first] * x[:, second])

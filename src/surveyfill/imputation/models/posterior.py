@@ -9,15 +9,16 @@ A category has a multinomial logit. These work on plain arrays, donors × terms 
 `chained` calls them for every variable in every iteration.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.special import softmax
 
-from surveyfill.fitting.multinomial import log_odds, normal_draws, posterior
+from surveyfill.fitting.bundles import BundledMatrix
+from surveyfill.fitting.multinomial import Posterior, log_odds, normal_draws, posterior
 from surveyfill.imputation.models.linear import LinearModel
-from surveyfill.numerics.grouping import Floats, Ints, divide, each_group, sum_by
+from surveyfill.numerics.grouping import Floats, Ints, compact, divide, each_group, sum_by
 
 # The donors that `pmm` draws among.
 _NEAREST = 5
@@ -32,6 +33,8 @@ class ConditionalModel:
     rng: np.random.Generator
     odds: Floats | None = None  # a factor for each level
     troubles: set[str] = field(default_factory=set)
+    categories: Sequence[Sequence[int]] = ()  # the terms of each predictor that is one
+    fits: dict[int, Posterior] = field(default_factory=dict)  # each pool's latest, by its first donor
 
     @property
     def reported(self) -> Floats:
@@ -84,8 +87,10 @@ def logistic(conditional: ConditionalModel) -> Floats:
     model, (x, _), level = conditional.model, conditional.recipients, conditional.reported.astype(np.intp)
     points, values = conditional.rng.random(len(x)), np.zeros(len(x))
     for donors, recipients in conditional.by_pool():
-        present, own = np.unique(level[donors], return_inverse=True)
-        fit = posterior(model.z[donors], own, model.weights[model.pools.donor[donors]])
+        own, present = compact(level[donors])
+        terms = BundledMatrix.of(model.z[donors], conditional.categories)
+        weights, fits = model.weights[model.pools.donor[donors]], conditional.fits
+        fit = fits[donors.start] = posterior(terms, own, weights, fits.get(donors.start))
         if fit.separated:
             conditional.troubles.add(
                 "the predictors separate the levels, so a weak prior keeps the model finite"
