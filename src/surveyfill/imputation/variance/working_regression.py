@@ -8,16 +8,18 @@ r, with the regression's coefficients β(r) and residual standard deviation s(r)
 A category has a regression for the indicator of each level, and only the first part. This is our own
 extension of Rao and Shao's (1992) adjustment to values from a model.
 
-Shapes: the cross-products, pools × (1 + R) × (terms + outcomes)²; the coefficients, groups × (1 + R) ×
-terms × outcomes, where a group is a pool's recipients with one pattern of missing items.
+Shapes: the cross-products, pools × C × (terms + outcomes)², for C = 1 + R columns; the coefficients,
+outcomes × groups × terms × C, where a group is a pool's recipients with one pattern of missing items.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
+from scipy import sparse
 
-from surveyfill.fitting.glm import solve_normal
+from surveyfill.fitting.submodels import Submodels
 from surveyfill.imputation.models.chain import Chain, ChainVariable
 from surveyfill.imputation.models.linear import replicate_grams
 from surveyfill.imputation.variance.perturbations import Perturbations
@@ -25,7 +27,7 @@ from surveyfill.imputation.variance.pmm_residuals import curvature
 from surveyfill.imputation.variance.refit import Loadings, RefitAdjustment
 from surveyfill.imputation.variance.residual_transfer import ResidualTransfer
 from surveyfill.imputation.variance.step_variance import FilledStep, StepVariance
-from surveyfill.numerics.grouping import Floats, Ints, Mask, cross, divide, even_blocks
+from surveyfill.numerics.grouping import Floats, cross, divide
 from surveyfill.schemas.sections.imputation import Modelling
 
 
@@ -59,53 +61,66 @@ def _completed(
 def _refits(
     step: FilledStep, chain: Chain, item: ChainVariable, own: pl.DataFrame
 ) -> Iterator[RefitAdjustment]:
-    problem, pools, others = step.problem, item.pools, chain.others(item)
-    units, y = pools.recipient, item.y[pools.donor, None]
-    unseen = np.zeros((len(units), chain.x.shape[1]), bool)
-    for other in chain.items:
-        unseen[:, other.terms] = np.isnan(other.y[units, None])
-    lacks = (np.isnan(each.y[units]).astype(np.intp) for each in chain.items)
-    group, example = cross(pools.recipient_pool, *lacks)
+    problem, units, y = step.problem, item.pools.recipient, item.y[item.pools.donor, None]
     centre, scale = y.mean(), y.std() or 1.0
     outcomes = (y - centre) / scale if item.levels is None else 1.0 * (y == np.arange(1, len(item.levels)))
-    grams = replicate_grams(np.hstack([chain.rows(item, pools.donor), outcomes]), pools, step.weights)
-    slopes, spreads = _regressions(grams, pools.recipient_pool[example], unseen[example][:, others])
-    changes = (slopes - slopes[:, :1]).transpose(3, 0, 2, 1)
-    x = chain.rows(item, units) * ~unseen[:, others]
+    x, fitted, spreads = _regressions(step, chain, item, outcomes)
+    changes = fitted - fitted[..., :1]
 
     def tried(values: Floats) -> pl.DataFrame:
         return problem.restored(units, own.with_columns(item.column(values)))[0]
+
+    def slopes(low: pl.DataFrame, high: pl.DataFrame, width: Floats) -> Perturbations:
+        between = Perturbations.slopes(problem.units, units, low, high, width)
+        return replace(between, values=item.moving(own[between.entry], between.values))
 
     if item.levels is not None:
         first = tried(np.zeros(len(units)))
         for level, change in enumerate(changes, start=1):
             second = tried(np.full(len(units), level))
-            between = Perturbations.slopes(problem.units, units, first, second, np.ones(len(units)))
-            yield RefitAdjustment(between, Loadings(group, x), change)
+            yield RefitAdjustment(slopes(first, second, np.ones(len(units))), x, change)
         return
     # A number also moves away from its prediction as the residuals' spread grows.
     drawn, assumed = item.numbers(own[item.name]), problem.assumed_number(item.name)
-    predicted = assumed(centre + scale * (x * slopes[group, 0, :, 0]).sum(axis=1))
-    loadings = np.column_stack([x * (assumed(scale) - assumed(0)), drawn - predicted])
-    growth = np.sqrt(divide(spreads, spreads[:, :1], 1)) - 1
+    predicted = assumed(centre + scale * (x.values * fitted[0, x.pool, :, 0]).sum(axis=1))
+    loadings = np.column_stack([x.values * (assumed(scale) - assumed(0)), drawn - predicted])
+    growth = np.sqrt(divide(spreads[0], spreads[0, :, :1], 1)) - 1
     low, high = (tried(np.clip(drawn + sign * scale / 4, *problem.range(item.name))) for sign in (-1, 1))
     width = high[item.name].to_numpy() - low[item.name].to_numpy()
     width = np.full(len(units), scale / 2) if problem.has_rules else width
     moves = np.concatenate([changes[0], growth[:, None]], axis=1)
-    between = Perturbations.slopes(problem.units, units, low, high, width)
-    yield RefitAdjustment(between, Loadings(group, loadings), moves)
+    yield RefitAdjustment(slopes(low, high, width), Loadings(x.pool, loadings), moves)
 
 
-def _regressions(grams: Floats, pool: Ints, unseen: Mask) -> tuple[Floats, Floats]:
-    """For groups of recipients: coefficients, groups × columns × terms × outcomes; and the first outcome's
-    residual variance. A replicate without donors has the full sample's."""
-    terms, slopes, spreads = unseen.shape[1], [], []
-    for block in even_blocks(len(pool), grams[0].size):
-        gram = grams[pool[block]]
-        gram = np.where(gram[:, :, :1, :1] > 0, gram, gram[:, :1])
-        sums = gram[:, :, :terms, terms:]
-        slopes.append(solve_normal(gram[:, :, :terms, :terms], sums, unseen[block, None])[0])
-        explained = (slopes[-1] * sums)[..., :1].sum(axis=(2, 3))
-        left = gram[:, :, terms:, terms:][..., :1, :1].sum(axis=(2, 3)) - explained
-        spreads.append(np.where(left > 1e-10 * gram[:, :, 0, 0], left, 0) / gram[:, :, 0, 0])
-    return np.concatenate(slopes), np.concatenate(spreads)
+def _regressions(
+    step: FilledStep, chain: Chain, item: ChainVariable, outcomes: Floats
+) -> tuple[Loadings, Floats, Floats]:
+    """The recipients' loadings; their groups' parameters; and the residual variances, outcomes × groups × C.
+
+    A replicate without donors has the full sample's.
+    """
+    pools, others, units = item.pools, chain.others(item), item.pools.recipient
+    lacks = np.isnan([each.y[units] for each in chain.items])
+    group, example = cross(pools.recipient_pool, *lacks.astype(np.intp))
+    unseen, pool = np.zeros((len(example), chain.x.shape[1]), bool), pools.recipient_pool[example]
+    for other, lacked in zip(chain.items, lacks, strict=True):
+        unseen[:, other.terms] = lacked[example, None]
+    unseen, terms, count = unseen[:, others], len(others), outcomes.shape[1]
+
+    categories = [*chain.categories(item), *[range(terms, terms + count)] * (item.levels is not None)]
+    donors = np.vstack([chain.rows(item, pools.donor).T, outcomes.T]).T
+    grams = replicate_grams(donors, pools, step.weights, categories)
+    grams = np.where(grams[:, :, :1, :1] > 0, grams, grams[:, :1])
+    x = Loadings(group, chain.rows(item, units) * ~unseen[group])
+    if len(units) < unseen.size:
+        # There are fewer predictions than coefficients, so each recipient's is its one parameter.
+        rows, model, owner = sparse.csr_array(x.values), group, group
+        x = Loadings(np.arange(len(units)), np.ones((len(units), 1)))
+    else:
+        owner, each = np.arange(len(example)), np.arange(unseen.size + 1)
+        rows = sparse.csr_array((1.0 * ~unseen.ravel(), each[:-1] % terms, each), shape=(unseen.size, terms))
+        model = np.repeat(owner, terms)
+    fitted, left = Submodels.of(grams, terms).predict(pool, unseen, rows, model)
+    held = grams[pool, :, 0, 0]
+    spreads = np.where(left > 1e-10 * held, left, 0) / held
+    return x, fitted.reshape(count, len(owner), x.values.shape[1], step.weights.columns), spreads[:, owner]
