@@ -40,7 +40,7 @@ class Submodels:
         for term in range(terms):
             own = swept[:, term].copy()
             aliased[:, term] = skipped = ~(np.abs(own[:, term]) > ALIASED * squares[:, term])
-            inverse = divide(1.0 * ~skipped, own[:, term])
+            inverse = divide(np.where(skipped, 0.0, 1.0), own[:, term])
             row = own * inverse[:, None]
             swept -= own[:, :, None] * row[:, None]
             row[:, term] = -inverse
@@ -55,7 +55,7 @@ class Submodels:
         terms, (_, size, _, columns) = without.shape[1], self.swept.shape
         outcomes, (order, bounds) = np.arange(terms, size), grouped(model, len(pool))
         predicted, left = (np.empty((len(outcomes), count, columns)) for count in (len(model), len(pool)))
-        may_enter = (self.aliased & (self.squares > 0)).any(axis=2)[pool]
+        may_enter = (self.aliased & (self.squares > 0)).sum(axis=2)[pool] > 0
         turn = np.where(without, 0, np.where(may_enter, 1, 2))
         for count, alike in each_group((turn < 2).sum(axis=1)):
             costs = (count + len(outcomes)) * columns * (count + np.diff(bounds)[alike])
