@@ -10,34 +10,37 @@ where p runs over the pools that hold c, and k over the classes of p. R is the w
 and W that of a class's donors. The factors are classes × (1 + replicates).
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from itertools import compress
+from typing import ClassVar, Self
 
 import numpy as np
 import polars as pl
 from scipy import sparse
 
-from surveyfill.imputation.donors.donor_values import DonorValues
-from surveyfill.imputation.pools import Collapse, Match, Pools, ancestry, form_pools
+from surveyfill.errors import counted
+from surveyfill.imputation.donors.donor_values import DonorValues, like_donors
+from surveyfill.imputation.fractional.cell_tree import CellTree
+from surveyfill.imputation.pools import Collapse, Match, Pools
 from surveyfill.imputation.variance.fuller_kim import FefiFractions
 from surveyfill.imputation.variance.records import Factor, Records
 from surveyfill.numerics.grouping import (
     Floats,
     Ints,
     Mask,
-    compact,
     cross,
     divide,
     each_group,
+    encode,
     even_blocks,
+    members,
     union,
 )
 from surveyfill.replication.weights import Weights
+from surveyfill.variables.levels import describe_cell
 
-# A number is matched in halves, then quarters and eighths, as far as the donors allow.
-_HALVINGS = 3
 _SETTLED = 1e-10
 _ITERATIONS = 2_000
 
@@ -50,38 +53,59 @@ def joint_pools(
     psu: Ints,
     min_donors: int,
 ) -> tuple[Pools, list[Collapse]]:
-    """Reported categories count as further cell variables, and reported numbers refine the cell."""
-    items, parts = pl.DataFrame([*categories, *numbers]), []
-    for match in matches:
-        reported = items.select(pl.all().is_not_null())[match.recipients].to_numpy()
-        pattern, example = cross(*reported.T.astype(np.intp))
-        for number, row in enumerate(reported[example]):
-            recipients = match.recipients[pattern == number]
-            seen = [name for name, has in zip(items.columns, row, strict=True) if has]
-            rows = union(recipients, match.donors)
-            own = [*cells, *(column for column in categories if column.name in seen)]
-            within = Match(np.searchsorted(rows, recipients), np.searchsorted(rows, match.donors))
-            frame = pl.DataFrame(own)[rows] if own else pl.DataFrame(height=len(rows))
-            amounts = [column.gather(rows).to_numpy() for column in numbers if column.name in seen]
-            classes = _classes(ancestry(frame)[-1], amounts, within.donors, 2 * min_donors)
-            pools, moved = form_pools(frame, [within], psu[rows], min_donors, classes if amounts else None)
-            parts.append((replace(pools, recipient=rows[pools.recipient], donor=rows[pools.donor]), moved))
+    """Reported categories count as further cell variables, and reported numbers refine the cell.
+
+    Each pattern of missing values collapses its cells as `form_pools` would. Pools are numbered by match and
+    by pattern, and then from the finest cells to the coarsest.
+    """
+    columns, parts = [*cells, *categories], []
+    codes, amounts = (
+        [encode(each)[0] for each in columns],
+        [each.cast(pl.Float64).to_numpy() for each in numbers],
+    )
+    reported = np.array([each.is_not_null().to_numpy() for each in (*categories, *numbers)])
+    for match in (each for each in matches if len(each.recipients)):
+        units, seen = match.recipients, reported[:, match.recipients]
+        pattern = cross(*seen.astype(np.intp))[0]
+        uses = np.vstack([np.ones((cells.width, len(units)), bool), seen[: categories.width]])
+        tree = CellTree(units, match.donors, np.full((len(units), len(columns) + 2), -1))
+        for code, used in zip(codes, uses, strict=True):
+            tree.divide(code, used)
+        tree.halve(pattern, amounts, seen[categories.width :], 2 * min_donors)
+        depth = tree.serving(pattern, psu, min_donors)
+        cell = tree.paths[np.arange(len(units)), depth]
+        pool, example = cross(pattern, depth.max() - depth, cell)
+        donor_pool, at = members(tree.bounds, cell[example])
+
+        moved, collapse = np.flatnonzero(depth < uses.sum(axis=0)), np.full(len(units), -1)
+        collapse[moved], example = cross(pattern[moved], *(code[units[moved]] + 1 for code in codes))
+        first, sizes = moved[example], np.bincount(collapse[moved]).tolist()
+        words = _words(columns, codes, units[first], uses[:, first])
+        finest = tree.paths[first, uses.sum(axis=0)[first]]
+        donors = np.where(finest < 0, -1, np.diff(tree.bounds)[finest]).tolist()
+        found = zip(words, depth[first].tolist(), sizes, donors, strict=True)
+        collapses = [_collapse(*each, min_donors) for each in found]
+        parts.append((Pools(units, pool, collapse, tree.donor[at], donor_pool), collapses))
     return Pools.joined(parts)
 
 
-def _classes(cell: Ints, amounts: Sequence[Floats], donors: Ints, least: int) -> Ints:
-    """Cells cut at the median of each number in turn, wherever both halves keep the least number of donors.
+def _words(columns: Sequence[pl.Series], codes: Sequence[Ints], units: Ints, uses: Mask) -> list[list[str]]:
+    """For each of these units, the description of its value of each variable that it uses."""
+    each = []
+    for column, code in zip(columns, codes, strict=True):
+        level, example = cross(code[units] + 1)
+        words = [describe_cell(column.to_frame(), unit) for unit in units[example].tolist()]
+        each.append(np.array(words, object)[level])
+    return [list(compress(*pair)) for pair in zip(zip(*each, strict=True), uses.T.tolist(), strict=True)]
 
-    Were one half matched and the other left to the whole cell, the cell's imputed values would lean to the
-    first.
-    """
-    for amount in list(amounts) * _HALVINGS:
-        table = pl.DataFrame({"cell": cell, "amount": amount}).fill_nan(None)
-        above = (pl.col("amount") > pl.col("amount").median().over("cell")).fill_null(False)
-        upper = table.select(above).to_series().to_numpy()
-        counts = np.bincount(2 * cell[donors] + upper[donors], minlength=2 * cell.max() + 2).reshape(-1, 2)
-        cell = compact(2 * cell + upper * (counts.min(axis=1) >= least)[cell])[0]
-    return cell
+
+def _collapse(words: list[str], depth: int, recipients: int, donors: int, min_donors: int) -> Collapse:
+    """`donors` is −1 for a cell with a blank."""
+    reason = "all donors in one PSU"
+    if donors < min_donors:
+        reason = f"fewer than {counted(min_donors, 'donor')}" if donors >= 0 else "a blank cell variable"
+    into = ", ".join(words[:depth]) or describe_cell(pl.DataFrame(), 0)
+    return Collapse(", ".join(words), recipients, max(donors, 0), reason, into)
 
 
 def donor_weights(donor_values: DonorValues, weights: Weights) -> Weights:
@@ -129,60 +153,86 @@ def fefi_fractions(
     """The fractions of the recipients (or of those `kept`) that take all their pool's donors."""
     if donor_values.reported.width == 1:
         return FefiFractions(donor_values, weights, donor_values.pool_of_unit(kept))
-    pools, parts = donor_values.pools, list[DonorValues]()
-    lacks = donor_values.reported.select(pl.all().is_null())[pools.recipient].to_numpy()
-    pattern, example = cross(*lacks.T.astype(np.intp))
-    part = np.full(donor_values.reported.height, -1)
-    for number, row in enumerate(lacks[example]):
-        inside = (pattern == number) & (True if kept is None else kept[pools.recipient])
-        if inside.any():
-            part[pools.recipient[inside]] = len(parts)
-            names = [name for name, lacked in zip(donor_values.reported.columns, row, strict=True) if lacked]
-            assumed = None if donor_values.assumed is None else donor_values.assumed.select(names)
-            parts.append(DonorValues(donor_values.reported.select(names), pools.only(inside), None, assumed))
-    return FractionsByPattern(frozenset(donor_values.reported.columns), part, parts, weights)
+    return FractionsByPattern(donor_values, weights, donor_values.pool_of_unit(kept) >= 0)
 
 
 @dataclass(frozen=True)
 class FractionsByPattern:
-    """`FefiFractions` for each pattern of missing values, so that no reported item is paired with donors."""
+    """`FefiFractions` for each pattern of missing values, so that no reported item is paired with donors.
 
-    variables: frozenset[str]
-    part: Ints  # for every unit; −1 if it has none
-    patterns: Sequence[DonorValues]
+    A pattern covers only the variables that are asked for, so an estimate of one of many items has just two.
+    """
+
+    is_shift: ClassVar[bool] = False
+
+    donor_values: DonorValues
     weights: Weights
+    recipient: Mask
     coarsen: Callable[[FefiFractions], FefiFractions] = lambda fractions: fractions
-    is_shift: bool = False
+    known: dict[frozenset[str], "_Patterns"] = field(default_factory=dict)
 
-    @cached_property
-    def recipient(self) -> Mask:
-        return self.part >= 0
+    @property
+    def variables(self) -> frozenset[str]:
+        return frozenset(self.donor_values.reported.columns)
 
     def coarse(self, coarsen: Callable[[FefiFractions], FefiFractions]) -> Self:
         return replace(self, coarsen=coarsen)
 
-    def fractions(self, number: int) -> FefiFractions:
-        return self.coarsen(FefiFractions.of(self.patterns[number], self.weights))
-
     def parts(self) -> Iterator[FefiFractions]:
-        return map(self.fractions, range(len(self.patterns)))
+        """Of the patterns over all the variables."""
+        return (part for part, _ in self._split(np.flatnonzero(self.recipient), self.variables) if part)
 
     def widths(self, units: Ints) -> Ints:
-        widths = np.zeros(len(units), np.intp)
-        for fractions, rows in self._split(units):
-            widths[rows] = fractions.widths(units[rows])
-        return widths
+        return self._patterns(self.variables).widths[units]
 
     def expand(self, records: Records) -> Iterator[Records]:
-        for fractions, rows in self._split(records.unit):
-            yield from fractions.expand(records.take(rows))
+        for fractions, rows in self._split(records.unit, records.frame.columns):
+            yield from fractions.expand(records.take(rows)) if fractions else [records.take(rows)]
 
     def average(self, records: Records, factors: Sequence[Factor]) -> Iterator[Records]:
-        for fractions, rows in self._split(records.unit):
-            moving = [factor for factor in factors if factor.moves_with & fractions.variables]
-            settled = [factor for factor in factors if not factor.moves_with & fractions.variables]
+        for fractions, rows in self._split(records.unit, (name for each in factors for name in each.inputs)):
+            lacked = fractions.variables if fractions else frozenset()
+            moving = [factor for factor in factors if factor.moves_with & lacked]
+            settled = [factor for factor in factors if not factor.moves_with & lacked]
             if len(part := records.take(rows).apply(settled)):
-                yield from fractions.average(part, moving) if moving else [part]
+                yield from fractions.average(part, moving) if fractions and moving else [part]
 
-    def _split(self, units: Ints) -> Iterator[tuple[FefiFractions, Ints]]:
-        return ((self.fractions(number), rows) for number, rows in each_group(self.part[units]))
+    def _split(self, units: Ints, names: Iterable[str]) -> Iterator[tuple[FefiFractions | None, Ints]]:
+        """Positions in `units` by pattern, beside its fractions, or None if it lacks none of `names`."""
+        patterns = self._patterns(self.variables.intersection(names))
+        for number, rows in each_group(patterns.of_unit[units]):
+            own = patterns.donor_values(number)
+            yield own and self.coarsen(FefiFractions.of(own, self.weights)), rows
+
+    def _patterns(self, names: frozenset[str]) -> "_Patterns":
+        if names not in self.known:
+            self.known[names] = _Patterns(self.donor_values, self.recipient, names)
+        return self.known[names]
+
+
+class _Patterns:
+    """Some recipients, by which of some variables they lack."""
+
+    def __init__(self, whole: DonorValues, recipient: Mask, names: frozenset[str]) -> None:
+        self._whole, self._known, units = whole, dict[int, DonorValues](), np.flatnonzero(recipient)
+        self._lacks = {each.name: each.is_null().to_numpy() for each in whole.reported if each.name in names}
+        self.of_unit = np.full(len(recipient), -1)
+        lacks = (each[units].astype(np.intp) for each in self._lacks.values())
+        self.of_unit[units], example = cross(np.zeros_like(units), *lacks)
+        self._example = units[example]
+
+    @cached_property
+    def widths(self) -> Ints:
+        """For each unit, the most values that it can have."""
+        pools = self._whole.pools
+        distinct = np.bincount(pools.donor_pool[cross(like_donors(self._whole))[1]], minlength=pools.count)
+        return np.append(distinct, 0)[self._whole.pool_of_unit()]
+
+    def donor_values(self, pattern: int) -> DonorValues | None:
+        """Of what the pattern lacks, in its recipients' pools."""
+        whole, names = self._whole, [name for name, own in self._lacks.items() if own[self._example[pattern]]]
+        if names and pattern not in self._known:
+            pools = whole.pools.only(self.of_unit[whole.pools.recipient] == pattern)
+            assumed = None if whole.assumed is None else whole.assumed.select(names)
+            self._known[pattern] = DonorValues(whole.reported.select(names), pools, None, assumed)
+        return self._known.get(pattern)

@@ -15,14 +15,17 @@ import polars as pl
 from surveyfill.errors import Warn
 from surveyfill.imputation.fills import Draws
 from surveyfill.imputation.fractional.fraction_regression import (
+    Batch,
     Moments,
     adjusted_fractions,
+    positive_fractions,
     starting_fractions,
 )
 from surveyfill.imputation.problem import ImputationProblem
 from surveyfill.imputation.variance.fuller_kim import FefiFractions
 from surveyfill.imputation.variance.records import Factor, Multiplier, Records
 from surveyfill.numerics.grouping import Floats, Ints, divide, each_group, even_blocks, mask, union
+from surveyfill.replication.weights import Weights
 from surveyfill.schemas.sections.imputation import Fractional
 
 # The quantiles that get an indicator; the last is the first to be dropped.
@@ -48,15 +51,20 @@ def draw(options: Fractional, problem: ImputationProblem) -> Draws:
     donor = np.full((len(pools.recipient), options.donors), -1)
     fraction = np.zeros(donor.shape)
     parameters = np.full((pools.count, _PARAMETERS), np.nan)
+    targets = np.zeros((pools.count, _PARAMETERS - 1))
     for pool, rows in each_group(pools.recipient_pool):
         donors = pools.donor[pools.bounds[pool] : pools.bounds[pool + 1]]
         donors = donors[np.argsort(y[donors], kind="stable")]
         if np.count_nonzero(np.diff(y[donors])) < options.donors:
             continue
         chosen = donors[select(problem.weights[donors], len(rows), options.donors, problem.rng)]
-        if fit := _fit(y, problem, donors, pools.recipient[rows], chosen):
-            donor[rows], (fraction[rows], parameters[pool]) = chosen, fit
+        if _can_move(problem, pools.recipient[rows], y[chosen]):
+            donor[rows] = chosen
+            parameters[pool], targets[pool] = _parameters(y[donors], problem.weights[donors])
     drawn = donor[:, 0] >= 0
+    fraction[drawn], used = _fit(problem, np.flatnonzero(drawn), y[donor[drawn]], parameters, targets)
+    parameters[np.arange(_PARAMETERS) >= (used + (used > 0))[:, None]] = np.nan
+    drawn = used[pools.recipient_pool] > 0
     unit = np.repeat(pools.recipient[drawn], options.donors)
     chosen = donor[drawn].ravel()
     return Draws.of(unit, chosen, problem.values[chosen], fraction=fraction[drawn].ravel()).fitted(parameters)
@@ -78,29 +86,37 @@ def _controls(y: Floats, parameters: Floats) -> Floats:
     return np.concatenate([standard, y[..., None] <= parameters[..., 2:]], axis=-1)
 
 
-def _fit(
-    y: Floats, problem: ImputationProblem, donors: Ints, recipients: Ints, chosen: Ints
-) -> tuple[Floats, Floats] | None:
-    """Fractions that are not negative, with as many indicators as allow it, and the pool's parameters."""
-    weighted = problem.weights[recipients] > 0
-    movable = np.ptp(y[chosen], axis=1) > 0
-    # Only a recipient whose donors differ can move the mean, and every replicate needs one.
-    if not movable[weighted].all() and len(np.unique(problem.psu[recipients[movable & weighted]])) < 2:
-        return None
-    shares = problem.weights[donors] / problem.weights[donors].sum()
-    centre = shares @ y[donors]
+def _can_move(problem: ImputationProblem, recipients: Ints, given: Floats) -> bool:
+    """Only a recipient whose donors differ can move the mean, and every replicate needs one."""
+    weighted, movable = problem.weights[recipients] > 0, np.ptp(given, axis=1) > 0
+    return bool(movable[weighted].all() or len(np.unique(problem.psu[recipients[movable & weighted]])) > 1)
+
+
+def _parameters(y: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """Those of a pool's donors, who are sorted by value; and their means of z."""
+    shares, parameters = weights / weights.sum(), np.full(_PARAMETERS, np.nan)
+    centre = shares @ y
     last = np.searchsorted(np.cumsum(shares), _QUANTILES + 1e-12, side="right") - 1
-    cuts = [cut for cut in dict.fromkeys(y[donors[last[last >= 0]]]) if cut < y[donors[-1]]]
-    parameters = np.array([centre, np.sqrt(shares @ (y[donors] - centre) ** 2), *cuts])
-    start = np.full((*chosen.shape, 1), 1 / chosen.shape[1])
-    for count in range(len(parameters), 1, -1):
-        z = _controls(y[chosen], parameters[:count])
-        targets = shares @ _controls(y[donors], parameters[:count])
-        slopes, used = Moments.of(z, start, problem.weights[recipients, None]).slopes(targets[None])
-        fractions = adjusted_fractions(z, start, slopes)[:, :, 0]
-        if used[0] == count - 1 and fractions.min() >= 0:
-            return fractions, np.pad(parameters[:count], (0, _PARAMETERS - count), constant_values=np.nan)
-    return None
+    cuts = [cut for cut in dict.fromkeys(y[last[last >= 0]]) if cut < y[-1]]
+    parameters[: 2 + len(cuts)] = centre, np.sqrt(shares @ (y - centre) ** 2), *cuts
+    return parameters, shares @ _controls(y, parameters)
+
+
+def _fit(
+    problem: ImputationProblem, rows: Ints, given: Floats, parameters: Floats, targets: Floats
+) -> tuple[Floats, Ints]:
+    """Fractions that are not negative, with as many of z as allow it; and how many that is in each pool.
+
+    `given` has the donors' values for these rows of the pools' recipients.
+    """
+    units, pool, size = problem.pools.recipient[rows], problem.pools.recipient_pool[rows], given.shape[1]
+    fraction, met = np.zeros(given.shape), np.zeros(len(parameters), np.intp)
+    plain = Weights.plain(problem.weights)
+    for batch in Batch.each_of(pool, np.zeros_like(met), np.full_like(met, size * _PARAMETERS**2)):
+        z = _controls(given[batch.rows], parameters[batch.groups, None, None])
+        found = positive_fractions(z, batch.weights(plain, units), targets[batch.groups, None], 1)
+        fraction[batch.rows], met[batch.groups] = found
+    return fraction, met
 
 
 class SelectedFractions:
@@ -142,7 +158,7 @@ class SelectedFractions:
         return (block.apply(factors) for block in self.expand(records))
 
     def _z(self, rows: Ints) -> Floats:
-        return _controls(self.y[self.donor[rows]], self.parameters[self.pool[rows], None])
+        return _controls(self.y[self.donor[rows]], self.parameters[self.pool[rows]][..., None, :])
 
     def _start(self, rows: Ints) -> Floats:
         return starting_fractions(self.fraction[rows], self.donor[rows], self.weights)
@@ -153,13 +169,20 @@ class SelectedFractions:
         z = np.nan_to_num(_controls(self.y[pools.donor], self.parameters[pools.donor_pool]))
         sums = np.stack([self.weights.totals(pools.donor_pool, pools.count, pools.donor, v) for v in z.T], -1)
         targets = divide(sums, whole.pool_weights[:, :, None])
-        for pool, rows in each_group(self.pool):
-            parts = (rows[at] for at in even_blocks(len(rows), self.donor.shape[1] * self.weights.columns))
-            each = (Moments.of(self._z(p), self._start(p), self.weights.of(self.unit[p])) for p in parts)
-            moments = reduce(add, each)
-            slopes, used = moments.slopes(targets[pool])
-            refitted = (whole.pool_weights[pool] > 0) & (moments.weight > 0)
-            refitted[0] = False
-            self.slopes[pool, refitted] = slopes[refitted]
+        cost, kind = (
+            self.donor.shape[1] * (self.weights.columns + _PARAMETERS**2),
+            np.zeros(pools.count, np.intp),
+        )
+        for batch in Batch.each_of(self.pool, kind, kind + cost):
+            moments = reduce(add, map(self._moments, batch.parts(cost)))
+            slopes, used = moments.slopes(targets[batch.groups])
+            refitted = (whole.pool_weights[batch.groups] > 0) & (moments.weight > 0)
+            refitted[:, 0] = False
+            self.slopes[batch.groups] = slopes * refitted[..., None]
             met &= bool(used[refitted].all())
         return met
+
+    def _moments(self, batch: Batch) -> Moments:
+        return Moments.of(
+            self._z(batch.rows), self._start(batch.rows), batch.weights(self.weights, self.unit)
+        )

@@ -13,7 +13,7 @@ from surveyfill.imputation.donors.drawing import at_random, draw_passing_donors
 from surveyfill.imputation.fills import Draws
 from surveyfill.imputation.fractional import joint_selection, selection
 from surveyfill.imputation.fractional.joint import donor_weights
-from surveyfill.imputation.fractional.joint_selection import Controls, JointFractions
+from surveyfill.imputation.fractional.joint_selection import JointFractions
 from surveyfill.imputation.method import ImputationMethod
 from surveyfill.imputation.methods.fefi import explain, full_donor_weights, narrowed, unselected
 from surveyfill.imputation.problem import ImputationProblem
@@ -32,7 +32,7 @@ def impute(options: Fractional, problem: ImputationProblem) -> Draws:
         draws = joint_selection.select(problem, drawing.full, options.donors)
     draws, ruled = _split_by_rules(problem, draws, drawing.full, options.donors)
     if len(problem.names) > 1 and len(draws.unit):
-        draws = joint_selection.calibrated(Controls(problem, options.cells), draws, drawing, options.donors)
+        draws = joint_selection.calibrated(problem, options.cells, draws, drawing, options.donors)
     draws = draws.joined(ruled)
     if problem.moved and len(draws.unit):
         draws = replace(draws, values=problem.assumed_numbers(draws.values))
@@ -67,9 +67,7 @@ def _fractions(options: Fractional, step: FilledStep) -> Iterator[Contribution]:
     if len(problem.names) == 1:
         yield selection.SelectedFractions(FefiFractions.of(step.donor_values, drawing), draws, problem.warn)
     else:
-        yield JointFractions(
-            Controls(problem, options.cells), step.donor_values, draws, step.weights, drawing
-        )
+        yield JointFractions(step, options.cells, draws, drawing)
 
 
 METHOD = ImputationMethod(
