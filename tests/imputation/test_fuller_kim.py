@@ -57,7 +57,7 @@ def test_equation_18_gives_table_5_2():
     z = np.array([[7.0, 15, 9], [9, 14, 0], [7, 15, 0]])[:, :, None]
     start = np.array([[1 / 3] * 3, [0.5, 0.5, 0], [0.5, 0.5, 0]])[:, :, None]
     weights = np.array([[1], [0.5], [0.5]])
-    slopes, _ = Moments.of(z, start, weights).slopes(np.array([[11.25]]))
+    slopes, _ = Moments.of(z[None], start[None], weights[None]).slopes(np.array([[[11.25]]]))
     fractions = (adjusted_fractions(z, start, slopes)[:, :, 0] * weights)[start[:, :, 0] > 0]
     assert fractions == pytest.approx([0.2884, 0.3962, 0.3154, 0.2247, 0.2753, 0.2096, 0.2904], abs=5e-5)
     assert fractions == pytest.approx([0.2886, 0.3960, 0.3154, 0.2247, 0.2753, 0.2095, 0.2905], abs=3e-4)

@@ -73,3 +73,19 @@ def test_fractional_meets_fefis_means_and_its_weights_give_its_errors(project):
         means = done["rent"].to_numpy() @ weights / weights.sum(axis=0)
         owners = result.row(name="owners")
         assert (owners["estimate"], owners["se"]) == pytest.approx((means[0], result.standard_error(means)))
+
+
+def test_a_replicate_that_deletes_a_likely_class_keeps_a_finite_error():
+    """Most units report only a = 0 or only b = 0, which the one donor with both explains best."""
+    pairs = [(0, 0), (0, 1), (1, 0), (1, 1), (0, 1), (1, 0), *[(0, None), (None, 0)] * 20]
+    data = pl.DataFrame(pairs, {"a": pl.Boolean, "b": pl.Boolean}, orient="row")
+    spec = {"data": {}, "impute": [step(["a", "b"], "fefi", min_donors=1)], "estimates": [mean("a")]}
+    fits = np.array([[a in (None, x) and b in (None, y) for x in (0, 1) for y in (0, 1)] for a, b in pairs])
+    weights = 1 - np.eye(len(pairs), 1 + len(pairs), 1)
+    shares = 1.0 * (fits[:6].T @ weights[:6] > 0)
+    for _ in range(3000):
+        likelihood = fits @ shares
+        shares *= fits.T @ (weights / np.where(likelihood > 0, likelihood, 1)) / weights.sum(axis=0)
+    means = shares[2:].sum(axis=0)
+    se = np.sqrt((1 - 1 / len(pairs)) * ((means[1:] - means[0]) ** 2).sum())
+    assert in_memory(spec, data)["estimate", "se"].row(0) == pytest.approx((means[0], se), rel=1e-6)

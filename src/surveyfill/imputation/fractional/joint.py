@@ -117,34 +117,51 @@ def donor_weights(donor_values: DonorValues, weights: Weights) -> Weights:
     pools = donor_values.pools
     if donor_values.reported.width == 1 or not pools.count:
         return weights
-    marks = np.zeros(donor_values.reported.height, np.uint64)
-    pool_marks = np.random.default_rng(0).integers(1, 2**63, pools.count, np.uint64)
-    np.add.at(marks, pools.donor, pool_marks[pools.donor_pool])
-    kind = np.unique(marks, return_inverse=True)[1]
-    size = int(kind.max()) + 1
-    donors = union(pools.donor)
-    pairs = cross(pools.donor_pool, kind[pools.donor])[1]
-    entries = (pools.donor_pool[pairs], kind[pools.donor[pairs]])
-    inside = sparse.csr_array((np.ones(len(pairs)), entries), (pools.count, size))
+    kind = _same_members(pools.donor, pools.donor_pool, donor_values.reported.height)
+    # Recipients of different patterns often have the same donors, and then count as one pool.
+    pool = _same_members(pools.donor_pool, pools.donor, pools.count)
+    size, count, donors = int(kind.max()) + 1, int(pool.max()) + 1, union(pools.donor)
+    pairs = cross(pool[pools.donor_pool], kind[pools.donor])[1]
+    entries = (pool[pools.donor_pool[pairs]], kind[pools.donor[pairs]])
+    inside = sparse.csr_array((np.ones(len(pairs)), entries), (count, size))
     own = weights.totals(kind[donors], size, donors)
-    owed = weights.totals(pools.recipient_pool, pools.count, pools.recipient)
+    owed = weights.totals(pool[pools.recipient_pool], count, pools.recipient)
     factors = _em(inside, own[:, :1], owed[:, :1], np.ones((size, 1))).repeat(weights.columns, axis=1)
-    for block in even_blocks(weights.columns - 1, size, scale=0.25):
+    for block in even_blocks(weights.columns - 1, size, scale=0.05):
         columns = slice(block.start + 1, block.stop + 1)
         factors[:, columns] = _em(inside, own[:, columns], owed[:, columns], factors[:, columns])
-    return weights.adjusted(kind, factors)
+    return weights.adjusted(kind, factors).written_out()
+
+
+def _same_members(owner: Ints, member: Ints, size: int) -> Ints:
+    """Codes that owners share if they have the same members, by the sum of a random mark for each member."""
+    marks, sums = (
+        np.random.default_rng(0).integers(1, 2**63, member.max(initial=0) + 1, np.uint64),
+        np.zeros(size, np.uint64),
+    )
+    np.add.at(sums, owner, marks[member])
+    return np.unique(sums, return_inverse=True)[1]
 
 
 def _em(inside: sparse.csr_array, own: Floats, owed: Floats, factors: Floats) -> Floats:
-    """Each column stops by itself, so that its result does not depend on which others are in its block."""
-    factors, going, outside = factors.copy(), np.arange(own.shape[1]), sparse.csr_array(inside.T)
+    """Each column stops by itself, so that its result does not depend on which others are in its block.
+
+    A class that a replicate deleted keeps its factor, which multiplies nothing and could grow without end.
+    """
+    found, going, outside = factors.copy(), np.arange(own.shape[1]), sparse.csr_array(inside.T)
     for _ in range(_ITERATIONS):
-        now = factors[:, going]
-        held = np.asarray(inside @ (own[:, going] * now))
-        factors[:, going] = 1 + now * (outside @ divide(owed[:, going], held))
-        if not len(going := going[np.abs(factors[:, going] / now - 1).max(axis=0) > _SETTLED]):
+        after = 1 + factors * (outside @ divide(owed, np.asarray(inside @ (own * factors))))
+        np.copyto(after, factors, where=own == 0)
+        moves, factors = np.abs(after / factors - 1).max(axis=0) > _SETTLED, after
+        if not moves.all():
+            found[:, going] = factors
+            going, own, owed, factors = (
+                each.compress(moves, axis=-1) for each in (going, own, owed, factors)
+            )
+        if not len(going):
             break
-    return factors
+    found[:, going] = factors
+    return found
 
 
 def fefi_fractions(
