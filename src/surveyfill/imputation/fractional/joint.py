@@ -219,7 +219,7 @@ class FractionsByPattern:
         patterns = self._patterns(self.variables.intersection(names))
         for number, rows in each_group(patterns.of_unit[units]):
             own = patterns.donor_values(number)
-            yield own and self.coarsen(FefiFractions.of(own, self.weights)), rows
+            yield None if own is None else self.coarsen(FefiFractions.of(own, self.weights)), rows
 
     def _patterns(self, names: frozenset[str]) -> "_Patterns":
         if names not in self.known:

@@ -174,9 +174,8 @@ class JointFractions(ExplicitFractions):
         return fractions.reshape(-1, self.weights.columns)
 
     def _start(self, groups: Ints, rows: Ints) -> tuple[Floats, Floats]:
-        donor, fraction = (
-            each.reshape(-1, self.size)[rows] for each in (self.draws.donor, self.draws.fraction)
-        )
+        at = rows[..., None] * self.size + np.arange(self.size)
+        donor, fraction = self.draws.donor[at], self.draws.fraction[at]
         return self.controls.given(groups, donor), starting_fractions(fraction, donor, self.drawing)
 
     def _slopes(self, batch: Batch, cost: int) -> Floats:
