@@ -76,7 +76,7 @@ class FefiFractions:
 
     @cached_property
     def _value_weights(self) -> Floats | None:
-        """The weight of each value's donors, values × columns, if many share each, as those of a category do."""
+        """The weight of each value's donors, values × columns, if many share each value, as in a category."""
         if not self.donor_values.merges:
             return None
         values, donors = self.donor_values.values, self.donor_values.pools.donor

@@ -1,0 +1,175 @@
+"""Estimates share their passes over the data, and none is changed by the company that it has."""
+
+from collections import Counter
+from functools import cache
+
+import numpy as np
+import polars as pl
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from polars.testing import assert_frame_equal
+from support import SURVEY, in_memory, mean, step, survey
+
+from surveyfill import limits
+from surveyfill.estimation.totals.products import Products
+from surveyfill.imputation.variance.rao_shao import RaoShaoAdjustment
+from surveyfill.replication.weights import Weights
+
+ITEMS, STRATA = 20, 12
+BREAKDOWNS = {"sex": 2, "age": 3, "region": 7, "race": 4}
+DESIGN = {"weight": "w", "strata": "stratum", "psu": "psu"}
+
+
+def questionnaire(rows=900):
+    """Every fourth item is an amount. The first has no answers in one PSU, and none in one region."""
+    rng = np.random.default_rng(3)
+    columns = {"stratum": rng.integers(0, STRATA, rows), "psu": rng.integers(0, 2, rows)}
+    columns |= {"w": rng.lognormal(3, 0.5, rows)} | {
+        n: rng.integers(0, k, rows) for n, k in BREAKDOWNS.items()
+    }
+    for item in range(ITEMS):
+        y = rng.lognormal(size=rows) if item % 4 == 3 else rng.integers(1, 4, rows).astype(float)
+        y[rng.random(rows) < 0.2] = np.nan
+        columns[f"q{item}"] = y
+    columns["q0"][((columns["stratum"] == 0) & (columns["psu"] == 0)) | (columns["region"] == 6)] = np.nan
+    return pl.DataFrame(columns).fill_nan(None)
+
+
+def tabulation(method, breakdowns=BREAKDOWNS):
+    return {
+        "design": DESIGN,
+        "impute": [step(f"q{item}", method, ["sex"]) for item in range(ITEMS) if method],
+        "estimates": [
+            {
+                "name": f"q{k}_{by}",
+                "statistic": "mean" if k % 4 == 3 else "proportion",
+                "variable": f"q{k}",
+                "by": by,
+            }
+            for k in range(ITEMS)
+            for by in breakdowns
+        ],
+    }
+
+
+def jackknife(frame):
+    """Units × (1 + R). With two PSUs in a stratum, each replicate has the coefficient 1/2."""
+    cluster, deleted = (frame["stratum"] * 2 + frame["psu"]).to_numpy()[:, None], np.arange(2 * STRATA)
+    factors = np.where(cluster == deleted, 0, np.where(cluster == deleted ^ 1, 2, 1))
+    return frame["w"].to_numpy()[:, None] * np.hstack([np.ones((frame.height, 1)), factors])
+
+
+@pytest.mark.parametrize("method", [None, "hot_deck", "fefi"])
+def test_a_questionnaire_is_as_its_definitions_give_it_row_by_row(project, method):
+    """The definitions are Rao and Shao's (1992) and Fuller and Kim's (2005), on explicit weights."""
+    frame = questionnaire()
+    outputs = {"report": False, "microdata": method == "hot_deck"}
+    run = project.run(frame, tabulation(method) | {"outputs": outputs})
+    completed, weights = run.microdata if method == "hot_deck" else frame, jackknife(frame)
+    sex, cluster = frame["sex"].to_numpy(), (frame["stratum"] * 2 + frame["psu"]).to_numpy()
+    rows = run.estimates.rows(named=True)
+    assert len(rows) == (15 * 3 + 5) * sum(BREAKDOWNS.values())
+    for row in rows:
+        name, by = row["name"].split("_")
+        missing, y = frame[name].is_null().to_numpy(), completed[name].fill_null(0).to_numpy()
+        y = y if row["level"] is None else 1.0 * (y == int(row["level"]))
+        donors = [(sex == cell) & ~missing for cell in (0, 1)]
+        means = np.array([y[own] @ weights[own] / weights[own].sum(axis=0) for own in donors])[sex]
+        imputed = y[:, None] + means - means[:, :1] if method == "hot_deck" else means
+        values = np.where(missing[:, None], imputed, y[:, None])
+        inside = (frame[by].to_numpy() == int(row[f"by_{by}"])) & (~missing | bool(method))
+        assert row["n"] == inside.sum()
+        if not inside.any():
+            assert (row["estimate"], row["imputed_share"], row["flag"]) == (None, None, "empty")
+            continue
+        found = (weights * values)[inside].sum(axis=0) / weights[inside].sum(axis=0)
+        expected = {
+            "estimate": found[0],
+            "se": np.sqrt(((found[1:] - found[0]) ** 2).sum() / 2),
+            "df": len(set(cluster[inside])) - len(set(cluster[inside] // 2)),
+            "imputed_share": weights[inside & missing, 0].sum() / weights[inside, 0].sum(),
+        }
+        assert {key: row[key] for key in expected} == pytest.approx(expected, rel=1e-9, abs=1e-12)
+
+
+def test_more_breakdowns_and_levels_take_no_more_passes(monkeypatch):
+    calls = Counter()
+
+    def counted(owner, name):
+        original = getattr(owner, name)
+        monkeypatch.setattr(owner, name, lambda *given: calls.update([name]) or original(*given))
+
+    counted(RaoShaoAdjustment, "donor_means")
+    counted(Products, "of")
+    in_memory(tabulation("hot_deck", ["sex", "age", "race"]), questionnaire())
+    # One product is under the replicates, and one has the full sample's squares for the design effects.
+    assert calls == {"donor_means": ITEMS, "of": 2}
+
+
+ESTIMATES = [
+    mean("income"),
+    mean("income", by="sex"),
+    mean("income", by=["rooms", "age"]),
+    mean("rent", by="tenure"),
+    mean("rent", by="sex", where="income > 150 AND age > 1"),
+    mean("rooms", by="tenure", where="age > 1"),
+    {"statistic": "proportion", "variable": "tenure"},
+    {"statistic": "proportion", "variable": "tenure", "by": "rooms"},
+    {"statistic": "proportion", "variable": "poor", "by": "tenure"},
+    {"statistic": "total", "variable": "income", "by": "age", "where": "age > 1"},
+    {"statistic": "ratio", "variable": "rent", "denominator": "income", "by": "sex"},
+    {"statistic": "correlation", "variables": ["rent", "income"]},
+    {"statistic": "quantile", "variable": "income", "by": "sex"},
+    {"statistic": "test", "variables": ["tenure", "sex"]},
+    mean("rooms", by="sex", variance="taylor"),
+]
+METHODS = ["hot_deck", "fefi", "fractional", "abb"]
+
+
+def estimates(method, chosen):
+    spec = SURVEY | {
+        "imputations": 2,
+        "derive": {"poor": "income < 200"},
+        "impute": [
+            step("tenure", method, ["age"]),
+            step("income", method, ["sex"]),
+            step("rent", "hot_deck"),
+        ],
+        "estimates": [ESTIMATES[at] | {"name": f"e{at}"} for at in chosen],
+    }
+    return in_memory(spec, *survey())
+
+
+@cache
+def alone(method, at):
+    return estimates(method, [at])
+
+
+@settings(max_examples=12)
+@given(st.sampled_from(METHODS), st.permutations(range(len(ESTIMATES))), st.sampled_from([1, 12_000, 10**8]))
+def test_an_estimate_is_the_same_in_any_company_order_and_batch(method, order, budget):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(limits, "TOTALS_IN_A_BATCH", budget)
+        together = estimates(method, order[:10])
+    expected = pl.concat([alone(method, at) for at in order[:10]], how="diagonal")
+    assert_frame_equal(together, expected, check_column_order=False, rel_tol=1e-9, abs_tol=1e-12)
+
+
+@given(st.integers(0, 10**6), st.sampled_from([1, 3, 200]), st.sampled_from([60, 10**6]), st.booleans())
+def test_the_product_is_the_sum_of_weight_times_value(seed, psus, block, written_out):
+    """With few PSUs the units are first added up, and with a small block the columns come in parts."""
+    rng, count = np.random.default_rng(seed), 200
+    base, psu, cell = rng.normal(5, 3, count), rng.integers(0, psus, count), rng.integers(0, 2, count)
+    factors, adjustment = rng.integers(0, 3, (psus, 4)).astype(float), rng.uniform(0.5, 2, (2, 4))
+    weights = Weights(base, psu, factors, cell, adjustment)
+    units = np.flatnonzero(rng.random(count) < 0.9)
+    group = rng.integers(-1, 3, len(units))
+    columns = [rng.normal(size=len(units)), *(rng.random((4, len(units))) < 0.5)]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("surveyfill.numerics.grouping.BLOCK", block)
+        products = Products(weights.written_out() if written_out else weights, units, group, 4)
+        found = np.concatenate(list(products.of(columns, 5)), axis=1)
+    explicit = (base[:, None] * factors[psu] * adjustment[cell])[units]
+    expected = np.einsum("ug,ku,ur->gkr", 1.0 * (group[:, None] == np.arange(4)), np.array(columns), explicit)
+    assert found == pytest.approx(expected, rel=1e-11, abs=1e-9)
