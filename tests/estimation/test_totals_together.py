@@ -168,8 +168,8 @@ def test_the_product_is_the_sum_of_weight_times_value(seed, psus, block, written
     columns = [rng.normal(size=len(units)), *(rng.random((4, len(units))) < 0.5)]
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("surveyfill.numerics.grouping.BLOCK", block)
-        products = Products(weights.written_out() if written_out else weights, units, group, 4)
-        found = np.concatenate(list(products.of(columns, 5)), axis=1)
+        products = Products(weights.written_out if written_out else weights, units, group, 4)
+        found = np.concatenate(list(products.of(columns)), axis=1)
     explicit = (base[:, None] * factors[psu] * adjustment[cell])[units]
     expected = np.einsum("ug,ku,ur->gkr", 1.0 * (group[:, None] == np.arange(4)), np.array(columns), explicit)
     assert found == pytest.approx(expected, rel=1e-11, abs=1e-9)

@@ -108,10 +108,11 @@ class Weights:
         cells = [formula.cell for formula in self.formulas]
         return made._in_cells(*cross(self.cell, *cells)) if cells else made
 
+    @cached_property
     def written_out(self) -> Self:
         """With every unit's weights at hand, if they are few. That pays where many totals are wanted."""
         if self.columns == 1 or not fits_a_table(len(self.base), self.columns):
-            return self
+            return replace(self)
         made, table = replace(self), np.empty((len(self.base), self.columns))
         for block in even_blocks(*table.shape, scale=0.05):
             table[block] = self.of(np.arange(block.start, block.stop))

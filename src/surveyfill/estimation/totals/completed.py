@@ -7,7 +7,7 @@ imputation, such as the Rao–Shao adjustment. `totals/passes.py` adds up both.
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, Self, TypeVar, cast
 
 import numpy as np
@@ -68,7 +68,7 @@ class Completed:
             {n: pl.Float64 for n in moved if imputer.spec.columns.get(n, Column()).kind != "integer"}
         )
         frame = frame.with_columns(pl.Series(UNIT, np.arange(frame.height, dtype=np.uint32)))
-        final, base = final.written_out(), base.written_out() if on_base else base
+        final, base = final.written_out, base.written_out if on_base else base
         weights = {index: base if index in on_base else final for index in fills}
         variables = imputer.steps.variables.following(name for each in every for name in each.variables)
         steps = Imputation.each_of(imputer, fills, frame, weights, on_base)
@@ -248,12 +248,30 @@ class Completed:
         goes_on = np.zeros(len(records), bool)  # to a later step, in a cell that depends on this one's values
         for each in later:
             goes_on |= each.fractions.recipient[records.unit]
-        if not goes_on.all() and (first is None or first.variables & varying or not first.is_shift):
+        if first and first.is_shift and not first.variables & varying:
+            goes_on = self._carried(records.unit, first.variables, later, varying)
+        elif not goes_on.all():
             own = [first] if first and first.variables & varying else []
             yield from expanded(records.where(~goes_on), term, fractions + own)
         if goes_on.any():
             for block in first.expand(records.where(goes_on)) if first else [records.where(goes_on)]:
                 yield from through_cells(block, term, fractions, later)
+
+    def _carried(
+        self, units: Ints, names: frozenset[str], later: Sequence[DependentCells], to: set[str]
+    ) -> Mask:
+        """Whether each unit's `names` reach `to` through later cells. A value that it reported stops them."""
+        changes = dict.fromkeys(names, np.ones(len(units), bool))
+
+        def any_of(some: set[str]) -> Mask:
+            return reduce(
+                np.logical_or, (changes[n] for n in some & changes.keys()), np.zeros(len(units), bool)
+            )
+
+        for each in later:
+            own = each.fractions.recipient[units] & any_of(self.variables.stored(each.cells))
+            changes |= {name: own | any_of({name}) for name in each.fractions.variables}
+        return any_of(to)
 
     def by_unit(self, factor: Factor, units: Ints | None = None) -> Floats:
         """Each unit's full-sample mean of the factor over its imputed values; 0 outside `units`."""

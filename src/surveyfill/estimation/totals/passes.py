@@ -113,7 +113,7 @@ def _of_completed(data: Completed, crossing: Crossing, items: Sequence[Item]) ->
     )
     terms = [(item, term) for item in items for term in item.terms.values()]
     start = 0
-    for totals in products.of((column for each in items for column in each.columns(data, units)), len(terms)):
+    for totals in products.of(column for each in items for column in each.columns(data, units)):
         own, start = terms[start : start + totals.shape[1]], start + totals.shape[1]
         for selection in crossing.rows:
             by_domain = crossing.by_domain(selection, totals)
@@ -178,6 +178,7 @@ def _records(
     columns = {levels: at for at, levels in enumerate(item.terms)}
     settled = (factor for factor in selection.where if not factor.moves_with)
     for piece in source((*settled, *by, *item.factors, *slots), domains):
+        piece = piece.folded()
         code, numbers = compact(piece.domain)
         keys = [domains.keys[number] for number in numbers.tolist()]
         column = np.array([columns.get(key[len(by) :], -1) for key in keys], np.intp).take(code)
@@ -200,10 +201,15 @@ def _replicate_totals(piece: Records, position: Ints, size: int, weights: Weight
     if next(even_blocks(len(example), weights.columns, scale=2)).stop < len(example):
         parts = even_blocks(len(piece), weights.columns)
         return reduce(np.add, (_replicate_totals(piece.take(p), position[p], size, weights) for p in parts))
-    sums = weights.totals(group, len(example), piece.weighed, piece.value)
-    tables = [each.table.take(each.row[example], axis=0) for each in piece.multipliers]
-    held = reduce(np.multiply, (table[:, :1] for table in tables))
-    fixed = sum_by(position[example], size, sums * held) if held.any() else np.zeros((size, weights.columns))
-    for table in tables:
-        sums *= table
-    return np.stack([sum_by(position[example], size, sums), fixed])
+    sums, totals = (
+        weights.totals(group, len(example), piece.weighed, piece.value),
+        np.zeros((2, size, weights.columns)),
+    )
+    rows = [(each.table, each.row[example]) for each in piece.multipliers]
+    if (held := reduce(np.multiply, (table[row, :1] for table, row in rows))).any():
+        totals[1] = sum_by(position[example], size, sums * held)
+    for block in even_blocks(len(example), weights.columns, scale=0.02):
+        for table, row in rows:
+            sums[block] *= table.take(row[block], axis=0)
+    totals[0] = sum_by(position[example], size, sums)
+    return totals

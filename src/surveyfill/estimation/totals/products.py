@@ -6,10 +6,13 @@ units share their PSU and weighting cell, their values are added up first, and t
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import islice, pairwise
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from surveyfill.numerics import grouping
 from surveyfill.numerics.grouping import Floats, Ints, Mask, cross, even_blocks, stable_order
 from surveyfill.replication.weights import Weights
 
@@ -28,21 +31,31 @@ class Products:
         self._order = stable_order(group + 1)[np.count_nonzero(group < 0) :]
         self._weights, self._units, self._group = weights, units[self._order], group[self._order]
 
-    def of(self, columns: Iterable[Floats | Mask], count: int) -> Iterator[Floats]:
-        """For `count` columns of values beside the units: groups × some of the columns × (1 + R), in turn."""
-        columns, rows, width = iter(columns), len(self._order), self._weights.columns
-        values = None
-        for block in even_blocks(count, rows + self.size * width, scale=4):
-            values = np.empty((block.stop, rows)) if values is None else values[: block.stop - block.start]
-            for row, column in zip(values, islice(columns, len(values)), strict=True):
-                summed = column if self._bins is None else np.bincount(self._bins, column * self._base)
-                row[:] = summed.take(self._order)
-            yield self._product(values)
+    def of(self, columns: Iterable[Floats | Mask]) -> Iterator[Floats]:
+        """For columns of values beside the units: groups × some of the columns × (1 + R), in turn."""
+        waiting, held = list[NDArray[Any]](), 0
+        for column in columns:
+            summed = column if self._bins is None else np.bincount(self._bins, column * self._base)
+            waiting.append(summed.take(self._order))
+            # Each batch of columns fetches the weights again, so it is as large as memory comfortably allows.
+            held += waiting[-1].nbytes // 8 + self.size * self._weights.columns
+            if held > 2 * grouping.BLOCK:
+                yield self._product(waiting)
+                waiting, held = [], 0
+        if waiting:
+            yield self._product(waiting)
 
-    def _product(self, values: Floats) -> Floats:
-        totals = np.zeros((self.size, len(values), self._weights.columns))
-        for block in even_blocks(len(self._order), self._weights.columns, scale=0.1):
-            group, own, weights = self._group[block], values[:, block], self._weights.of(self._units[block])
-            for start, stop in pairwise([*np.flatnonzero(np.diff(group, prepend=-1)).tolist(), len(group)]):
-                totals[group[start]] += own[:, start:stop] @ weights[start:stop]
-        return totals
+    def _product(self, columns: list[NDArray[Any]]) -> Floats:
+        """Indicators take a byte each, and become numbers only a few units at a time."""
+        is_mask, width = np.array([column.dtype == bool for column in columns]), self._weights.columns
+        kinds = [own for own in (np.flatnonzero(is_mask), np.flatnonzero(~is_mask)) if len(own)]
+        values = [np.stack([columns[at] for at in own]) for own in kinds]
+        totals = [np.zeros((self.size, len(own), width)) for own in kinds]
+        for block in even_blocks(len(self._order), width + len(columns), scale=0.1):
+            group, weights = self._group[block], self._weights.of(self._units[block])
+            bounds = list(pairwise([*np.flatnonzero(np.diff(group, prepend=-1)).tolist(), len(group)]))
+            for total, every in zip(totals, values, strict=True):
+                own = every[:, block].astype(np.float64, copy=False)
+                for start, stop in bounds:
+                    total[group[start]] += own[:, start:stop] @ weights[start:stop]
+        return np.concatenate(totals, axis=1).take(np.argsort(np.concatenate(kinds)), axis=1)

@@ -15,7 +15,7 @@ import polars as pl
 
 from surveyfill.imputation.problem import ImputationProblem
 from surveyfill.imputation.variance.records import Factor, Multiplier, Records
-from surveyfill.numerics.grouping import Floats, Ints, Mask, blocks, divide, members, starts
+from surveyfill.numerics.grouping import Floats, Ints, Mask, blocks, cross, divide, members, starts, sum_by
 
 # For units and other values of a step's variables: the same, with the later steps' values that would follow.
 Propagate = Callable[[Ints, pl.DataFrame], pl.DataFrame]
@@ -93,10 +93,9 @@ class Perturbations:
         return (block.apply(factors) for block in self.expand(records))
 
     def summed(self, piece: Records) -> tuple[Records, Ints]:
-        """A piece that came from `expand`, with one record for each run of like ones; and their entries."""
+        """A piece that came from `expand`, with one record for all that are alike; and their entries."""
         entry = next(each.row for each in piece.multipliers if each.contribution is self)
         others = tuple(each for each in piece.multipliers if each.contribution is not self)
-        keys = [entry, piece.domain, *(each.row for each in others)]
-        first = np.flatnonzero(np.concatenate([[True], np.any([np.diff(key) != 0 for key in keys], axis=0)]))
-        bare = replace(piece, multipliers=others, frame=pl.DataFrame()).take(first)
-        return replace(bare, value=np.add.reduceat(piece.value, first)), entry[first]
+        alike, example = cross(entry, piece.domain, *(each.row for each in others))
+        bare = replace(piece, multipliers=others, frame=pl.DataFrame()).take(example)
+        return replace(bare, value=sum_by(alike, len(example), piece.value)), entry[example]

@@ -100,6 +100,14 @@ class Records:
     def times(self, multiplier: Multiplier) -> Self:
         return replace(self, multipliers=(*self.multipliers, multiplier))
 
+    def folded(self) -> Self:
+        """With the multipliers that are the same in every column taken into the value."""
+        fixed = replace(
+            self, multipliers=tuple(each for each in self.multipliers if each.table.shape[1] == 1)
+        )
+        others = tuple(each for each in self.multipliers if each.table.shape[1] > 1)
+        return replace(self, value=fixed.amount, multipliers=others)
+
     def with_values(self, values: Sequence[pl.Series]) -> Self:
         return replace(self, frame=self.frame.with_columns(values))
 
