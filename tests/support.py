@@ -3,12 +3,10 @@
 import json
 import subprocess
 import sys
-from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from types import SimpleNamespace
 from typing import get_args
-from unittest.mock import patch
 
 import numpy as np
 import polars as pl
@@ -115,12 +113,9 @@ class Project:
 
     def __init__(self, folder, capsys):
         self.folder, self.capsys, self.runs = folder, capsys, 0
-        self.draws = False
 
     def _main(self, arguments):
-        """Plots are most of a small run's time, so reports have them only if a test sets `draws`."""
-        with nullcontext() if self.draws else patch("surveyfill.report.page.draw", return_value=""):
-            return main(list(map(str, arguments)))
+        return main(list(map(str, arguments)))
 
     def write(self, name, content):
         path = self.folder / name

@@ -55,7 +55,6 @@ def alternatives(report):
 
 def test_a_browser_shows_it_all_offline_at_any_width(project):
     frame, margins = survey(size=25)
-    project.draws = True
     result = project.run(frame, EVERYTHING, margins)
     row, parts = (
         result.row(name="pay", model="ignorable", by_sex="m"),
@@ -135,7 +134,6 @@ def test_every_action_and_treatment_has_words():
 
 def test_shares_patterns_and_donors_are_counted_by_hand(project):
     """Cell 1's donors are 3 to 1 for b by weight, and only that cell has missing values."""
-    project.draws = True
     data = {
         "g": [0] * 20 + [1] * 60,
         "w": [1] * 30 + [3] * 10 + [1] * 40,
@@ -153,7 +151,6 @@ def test_shares_patterns_and_donors_are_counted_by_hand(project):
 
 
 def test_it_holds_no_id_and_no_lone_value(project):
-    project.draws = True
     y = [987654.0, *np.random.default_rng(0).normal(50, 9, 139).round(), *[None] * 60]
     data = {
         "id": [f"secret) {n}" for n in range(200)],
@@ -180,7 +177,6 @@ def test_it_holds_no_id_and_no_lone_value(project):
 
 def test_an_effect_tips_where_its_interval_crosses_zero_and_change_is_shown(project):
     """Half of group 1 is imputed, so the difference of 4 ± 0.5 moves by half of a shift."""
-    project.draws = True
     y = np.tile([-1.0, 1.0], 40) + np.repeat([0, 4], 40)
     data = pl.DataFrame({"g": np.repeat([0, 1], 40), "y": [*y[:60], *[None] * 20]})
     spec = {
@@ -194,7 +190,6 @@ def test_an_effect_tips_where_its_interval_crosses_zero_and_change_is_shown(proj
     assert "first crosses 0 at a shift of -8." in said and "|crosses 0|" in said
     assert "no earlier good run" in first.report
 
-    project.draws = False
     second = project.run(data.with_columns(pl.col("y") + pl.col("g")), spec)
     se = first.row(name="m", by_g="1", model="ignorable")["se"]
     assert f"{first.run_id} of" in second.report and "2 moved, 1 stayed the same" in text(second.report)
@@ -227,9 +222,7 @@ def test_without_a_report_nothing_is_drawn_and_a_gate_still_says_why(project):
     assert "FAILED" in project.call("show", "latest")[1]
 
     project.write("spec.yaml", json.dumps({"data": {"path": "data.csv"}} | spec))
-    code = (
-        "import sys, surveyfill; surveyfill.run('spec.yaml', direct=True); print('matplotlib' in sys.modules)"
-    )
+    code = "import sys, surveyfill; surveyfill.run('spec.yaml', direct=True); print('jinja2' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "False\n"
     assert not (project.folder / "out/spec/report.html").exists()
     assert (project.folder / "out/spec/estimates.csv").exists()

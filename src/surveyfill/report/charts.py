@@ -1,4 +1,4 @@
-"""What each plot shows. Only `drawing` imports the plotting library."""
+"""What each plot shows."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

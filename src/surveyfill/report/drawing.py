@@ -1,193 +1,139 @@
-"""Charts as inline SVG. Each is as narrow as a phone, so that its text can be read on any screen."""
+"""Charts as inline SVG."""
 
-import io
-import re
-import threading
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import matplotlib.style
 import numpy as np
 from markupsafe import Markup
-from matplotlib.axes import Axes
-from matplotlib.axis import Axis
-from matplotlib.backends.backend_svg import FigureCanvasSVG
-from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from numpy.typing import ArrayLike
 
-from surveyfill.errors import printable
+from surveyfill.numerics.grouping import Ints
+from surveyfill.report.canvas import GREY, INK, LETTER, LINE, WIDTH, Canvas, Pen, Scale, one_line, tick_label
 from surveyfill.report.charts import Chart, CurveChart, Densities, Intervals, ShareChart, Tipping, Trace
-from surveyfill.report.display import clipped
 
-_INK, _BLUE, _ORANGE, _GREY = "#1c2530", "#1f5fa8", "#c9620a", "#8592a0"
-_COLOURS = (_BLUE, _ORANGE, "#1b7f5c", "#8a4fa3")
-_DASHES = ("-", "--", "-.", ":")
-_WIDTH = 3.7  # inches, like every length here
+_BLUE, _ORANGE = "#1f5fa8", "#c9620a"
+_CURVES = (
+    Pen(_BLUE),
+    Pen(_ORANGE, dashes="6 3"),
+    Pen("#1b7f5c", dashes="8 3 2 3"),
+    Pen("#8a4fa3", dashes="2 3"),
+)
+_RIGHT = WIDTH - 16
 _MOST_POINTS = 100
-_STYLE = {
-    "svg.fonttype": "none",
-    "text.parse_math": False,
-    "font.sans-serif": ["DejaVu Sans"],
-    "font.size": 9,
-    "text.color": _INK,
-    "axes.labelcolor": _INK,
-    "axes.edgecolor": _GREY,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.axisbelow": True,
-    "grid.color": "#e6eaee",
-    "xtick.color": _GREY,
-    "ytick.color": _GREY,
-    "xtick.labelcolor": _INK,
-    "ytick.labelcolor": _INK,
-    "legend.frameon": False,
-    "legend.borderaxespad": 0,
-    "legend.columnspacing": 1.2,
-    "legend.handlelength": 1.6,
-}
-# Matplotlib's settings are the process's, and specs can run side by side.
-_TURN = threading.Lock()
 
 
-def svg(chart: Chart, number: int) -> Markup:
-    """`number` keeps apart the ids of one page's charts."""
-    text = io.StringIO()
-    style = matplotlib.style.context(["default", _STYLE | {"svg.hashsalt": str(number)}])
-    with _TURN, style, warnings.catch_warnings():
-        # The browser sets the text, and has letters that matplotlib's font lacks.
-        warnings.simplefilter("ignore", UserWarning)
-        FigureCanvasSVG(_PAINTERS[type(chart)](chart)).print_figure(text, format="svg")
-    whole = text.getvalue()
-    box, body = re.findall(r'viewBox="([^"]+)"', whole)[0], whole.partition("</defs>")[2]
-    body = re.sub(r'<g id="[^"]*"', "<g", re.sub(r"\n\s*", " ", body))
-    opening = Markup('<svg viewBox="{}" role="img" aria-label="{}">')
-    return opening.format(box, _text(chart.alternative, 1000)) + Markup(body)
+def svg(chart: Chart) -> Markup:
+    return _PAINTERS[type(chart)](chart).svg(chart.alternative)
 
 
-def _text(words: str, most: int) -> str:
-    return clipped(" ".join(printable(words).split()), most)
+def _thinned(count: int) -> Ints:
+    return np.unique(np.linspace(0, count - 1, min(count, _MOST_POINTS)).round().astype(np.intp))
 
 
-def _canvas(height: float, left: float, bottom: float = 0.3, top: float = 0.3) -> Axes:
-    """Margins are fixed, since a layout engine would draw everything twice."""
-    whole = height + bottom + top
-    figure = Figure((_WIDTH, whole), frameon=False)
-    return figure.add_axes((left / _WIDTH, bottom / whole, 1 - (left + 0.25) / _WIDTH, height / whole))
-
-
-def _tick(value: float, _: object) -> str:
-    if abs(value) >= 1e15:
-        return f"{value:.6g}"
-    size, unit = next(((s, u) for s, u in ((1e9, " bn"), (1e6, " m")) if abs(value) >= s), (1, ""))
-    return f"{round(value / size, 14) + 0.0:,.9g}{unit}".replace("-", "−")
-
-
-def _numbered(axis: Axis, most: int = 4) -> None:
-    axis.set_major_locator(MaxNLocator(most, steps=[1, 2, 2.5, 5, 10]))
-    axis.set_major_formatter(FuncFormatter(_tick))
-    axis.grid(True)
-
-
-def _finished(axes: Axes, keys: Sequence[tuple[Any, str]], columns: int = 2) -> Figure:
-    figure = axes.figure
-    assert isinstance(figure, Figure)
-    if keys:
-        # Given outright, since matplotlib would skip a label of its own that starts with an underscore.
-        figure.legend([key for key, _ in keys], [words for _, words in keys], loc="upper left", ncols=columns)
-    return figure
-
-
-def _thinned(count: int) -> np.ndarray:
-    return np.unique(np.linspace(0, count - 1, min(count, _MOST_POINTS)).round().astype(int))
-
-
-def _intervals(chart: Intervals) -> Figure:
-    rows, honest, naive = np.arange(len(chart.labels)), chart.honest, chart.naive
-    axes = _canvas(0.46 * len(rows), 0.25)
-    keys = [(axes.hlines(rows, honest.low, honest.high, _BLUE, lw=2.4), "95% interval")]
-    axes.plot(honest.estimate, rows, "o", color=_BLUE, ms=6, mec="white")
-    if naive:
-        keys.append((axes.hlines(rows + 0.2, naive.low, naive.high, _ORANGE, lw=1.2), "naive"))
+def _intervals(chart: Intervals) -> Canvas:
+    honest, naive, top, row = chart.honest, chart.naive, LINE + 8, 44
+    bottom = top + row * len(chart.labels)
+    bands = [(honest, Pen(_BLUE, 3), "95% interval"), *([(naive, Pen(_ORANGE), "naive")] if naive else [])]
+    ends = [values for band, *_ in bands for values in vars(band).values()]
+    canvas, x = Canvas(bottom + 26), Scale.over([*ends, [0] * chart.is_effect], 4, _RIGHT)
+    canvas.x_axis(x, top, bottom, x.ticks(4))
     if chart.is_effect:
-        axes.axvline(0, color=_GREY, lw=0.8, ls="--")
-    for row, words in enumerate(chart.labels):
-        axes.text(0, row - 0.18, _text(words, 48), transform=axes.get_yaxis_transform(), size=8.5)
-    axes.set(ylim=(len(rows) - 0.55, -0.55), yticks=[])
-    axes.spines["left"].set_visible(False)
-    _numbered(axes.xaxis)
-    return _finished(axes, keys)
+        canvas.draw(x(0), [top, bottom], Pen(GREY, 1, "4 3"))
+    for at, words in enumerate(chart.labels):
+        y = top + row * at + 25
+        canvas.text(x.start, y - 14, one_line(words, 48))
+        for lower, (band, pen, _) in enumerate(bands):
+            canvas.draw(x([band.low[at], band.high[at]]), y + 9 * lower, pen)
+        canvas.draw(x(honest.estimate[at]), y, Pen(_BLUE, mark="dot"))
+    canvas.legend([(pen, words) for _, pen, words in bands])
+    return canvas
 
 
-def _curve(axes: Axes, curve: CurveChart, number: int = 0, marker: str = "") -> Any:
-    kept, band, colour = _thinned(len(curve.at)), curve.band, _COLOURS[number]
-    axes.fill_between(curve.at[kept], band.low[kept], band.high[kept], color=colour, alpha=0.18, lw=0)
-    return axes.plot(
-        curve.at[kept], band.estimate[kept], color=colour, ls=_DASHES[number], marker=marker, ms=3
-    )[0]
+def _left_of(ticks: Sequence[float]) -> float:
+    """Where a plot starts, so that these labels fit before it."""
+    return 12 + LETTER * max((len(tick_label(tick)) for tick in ticks), default=0)
 
 
-def _densities(chart: Densities) -> Figure:
-    named = sum(bool(curve.label) for curve in chart.curves)
-    axes = _canvas(1.8, 0.8, 0.5, 0.12 + 0.19 * named)
-    keys = [(_curve(axes, curve, at), _text(curve.label, 44)) for at, curve in enumerate(chart.curves)]
-    axes.set(xlabel=_text(chart.variable, 40), ylim=(0, None))
-    _numbered(axes.xaxis)
-    _numbered(axes.yaxis)
-    return _finished(axes, [key for key in keys if key[1]], 1)
+def _curves(
+    curves: Sequence[CurveChart], top: float, across: str, levels: ArrayLike, from_zero: bool = False
+) -> tuple[Canvas, Scale, Scale]:
+    """Lines in their bands, on a scale that also holds these `levels`."""
+    bottom = top + 170
+    heights = [values for curve in curves for values in vars(curve.band).values()]
+    canvas, y = Canvas(bottom + 44), Scale.over([*heights, levels], bottom, top, from_zero)
+    x = Scale.over((curve.at for curve in curves), _left_of(y.ticks(4)), _RIGHT)
+    canvas.y_axis(y, x, y.ticks(4))
+    canvas.x_axis(x, top, bottom, x.ticks(4))
+    canvas.text((x.start + x.end) / 2, bottom + 32, one_line(across, 40), "middle")
+    for curve, pen in zip(curves, _CURVES, strict=False):
+        kept, band = _thinned(len(curve.at)), curve.band
+        canvas.band(x(curve.at[kept]), y(band.low[kept]), y(band.high[kept]), pen.colour)
+        canvas.draw(x(curve.at[kept]), y(band.estimate[kept]), pen)
+    return canvas, x, y
 
 
-def _shares(chart: ShareChart) -> Figure:
-    rows, labels = np.arange(len(chart.labels)), [_text(words, 26) for words in chart.labels]
-    axes = _canvas(0.25 * max(len(rows), 3), 0.25 + 0.068 * max(map(len, labels)))
-    keys = [
-        (axes.barh(rows - 0.19, chart.reported, 0.36, color="#b4c3d3"), "reported"),
-        (axes.barh(rows + 0.19, chart.imputed, 0.36, color=_ORANGE), "imputed"),
-    ]
-    axes.set_yticks(rows, labels, size=8.5)
-    axes.tick_params("y", length=0)
-    axes.set_ylim(len(rows) - 0.4, -0.6)
-    _numbered(axes.xaxis)
-    axes.xaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:.4g}%"))
-    return _finished(axes, keys)
+def _densities(chart: Densities) -> Canvas:
+    keys = [(pen, one_line(c.label, 44)) for c, pen in zip(chart.curves, _CURVES, strict=False) if c.label]
+    canvas, *_ = _curves(chart.curves, 10 + LINE * len(keys), chart.variable, [], from_zero=True)
+    canvas.legend(keys, 1)
+    return canvas
 
 
-def _trace(chart: Trace) -> Figure:
-    figure, kept = Figure((_WIDTH, 2.9), frameon=False), _thinned(chart.values.shape[1])
-    figure.subplots_adjust(0.2, 0.16, 0.94, 0.92, hspace=0.35)
-    for at, axes in enumerate(figure.subplots(2, sharex=True)):
-        axes.set_prop_cycle(color=_COLOURS)
-        axes.plot(kept + 1, chart.values[:, kept, at].T, lw=1, marker="." if len(kept) == 1 else "")
-        axes.text(0, 1.06, ("mean", "standard deviation")[at], transform=axes.transAxes)
-        _numbered(axes.yaxis, 3)
-    axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
-    axes.set_xlabel("iteration")
-    return figure
+def _shares(chart: ShareChart) -> Canvas:
+    labels, top = [one_line(words, 26) for words in chart.labels], LINE + 8
+    row = 24 * max(3 / len(labels), 1)
+    bottom = top + row * len(labels)
+    x = Scale.over(
+        [chart.reported, chart.imputed], 14 + LETTER * max(map(len, labels)), _RIGHT, from_zero=True
+    )
+    canvas, pens = Canvas(bottom + 26), (Pen("#b4c3d3", 9), Pen(_ORANGE, 9))
+    canvas.x_axis(x, top, bottom, x.ticks(4), "%")
+    for at, words in enumerate(labels):
+        y = top + row * (at + 0.5)
+        canvas.text(x.start - 6, y, words, "end")
+        for shares, pen, lower in zip((chart.reported, chart.imputed), pens, (-4.75, 4.75), strict=True):
+            canvas.draw(x([0, shares[at]]), y + lower, pen)
+    canvas.legend(list(zip(pens, ("reported", "imputed"), strict=True)))
+    return canvas
 
 
-def _tipping(chart: Tipping) -> Figure:
-    axes = _canvas(1.7, 0.7, 0.5, 0.5)
-    keys = [
-        (_curve(axes, chart.curve, marker="o"), "estimate"),
-        (axes.axhline(chart.plain, color=_INK, lw=0.9, ls="--"), "plain estimate"),
-    ]
+def _trace(chart: Trace) -> Canvas:
+    canvas, kept = Canvas(280), _thinned(chart.values.shape[1])
+    scales = [Scale.over([chart.values[..., at]], 116 + 122 * at, 22 + 122 * at) for at in (0, 1)]
+    x = Scale.over([kept + 1], max(_left_of(y.ticks(3)) for y in scales), _RIGHT)
+    canvas.x_axis(x, scales[1].start, scales[1].start, x.ticks(5, whole=True))
+    canvas.text((x.start + x.end) / 2, 270, "iteration", "middle")
+    for at, (y, words) in enumerate(zip(scales, ("mean", "standard deviation"), strict=True)):
+        canvas.y_axis(y, x, y.ticks(3))
+        canvas.text(x.start, y.end - 11, words)
+        for number, chain in enumerate(chart.values[:, kept, at]):
+            pen = Pen(_CURVES[number % len(_CURVES)].colour, 1.2, mark="point" * (len(kept) == 1))
+            canvas.draw(x(kept + 1), y(chain), pen)
+    return canvas
+
+
+def _tipping(chart: Tipping) -> Canvas:
+    curve, plain, kept = chart.curve, Pen(INK, 1, "5 3"), _thinned(len(chart.curve.at))
+    canvas, x, y = _curves([curve], 10 + 2 * LINE, curve.label, [chart.plain, *[0] * chart.is_effect])
+    canvas.draw(x(curve.at[kept]), y(curve.band.estimate[kept]), Pen(_BLUE, mark="point"))
+    canvas.draw([x.start, x.end], y(chart.plain), plain)
     if chart.is_effect:
-        axes.axhline(0, color=_GREY, lw=1)
+        canvas.draw([x.start, x.end], y(0), Pen(GREY, 1))
+    keys = [(_CURVES[0], "estimate"), (plain, "plain estimate")]
     marks = [
-        (chart.excludes_plain, chart.plain, "D", _ORANGE, "excludes the plain one"),
-        (chart.crosses_zero, 0, "X", "#b3261e", "crosses 0"),
+        (chart.crosses_zero, 0, Pen("#b3261e", mark="cross"), "crosses 0"),
+        (chart.excludes_plain, chart.plain, Pen(_ORANGE, mark="diamond"), "excludes the plain one"),
     ]
-    for places, height, marker, colour, words in (each for each in marks if each[0]):
-        for place in places:
-            axes.axvline(place, color=colour, lw=0.9, ls=":")
-        keys.append((axes.plot(places, [height] * len(places), marker, color=colour)[0], words))
-    axes.set_xlabel(_text(chart.curve.label, 40))
-    _numbered(axes.xaxis, 5)
-    _numbered(axes.yaxis)
-    return _finished(axes, keys)
+    for places, height, pen, words in (each for each in marks if each[0]):
+        for place in x(places):
+            canvas.draw(place, [y.start, y.end], Pen(pen.colour, 1, "1 3"))
+        canvas.draw(x(places), y(height), pen)
+        keys.append((pen, words))
+    canvas.legend(keys)
+    return canvas
 
 
-_PAINTERS: dict[type[Chart], Callable[[Any], Figure]] = {
+_PAINTERS: dict[type[Chart], Callable[[Any], Canvas]] = {
     Intervals: _intervals,
     Densities: _densities,
     ShareChart: _shares,

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from functools import cache
 from importlib.resources import files
-from itertools import count
 
 from jinja2 import Environment, FunctionLoader, StrictUndefined
 from markupsafe import Markup
@@ -11,6 +10,7 @@ from markupsafe import Markup
 from surveyfill.report import disclosure, display, methods
 from surveyfill.report.charts import Chart
 from surveyfill.report.content import Content
+from surveyfill.report.drawing import svg
 from surveyfill.report.estimates import Estimates, worded
 from surveyfill.report.imputation_paragraphs import assumed
 from surveyfill.report.sensitivity import Sensitivity
@@ -21,16 +21,9 @@ MOST_BYTES = 2_900_000
 _ALLOWANCES = ((1000, 2000), (200, 600), (40, 300), (8, 100))
 
 
-def draw(chart: Chart, number: int) -> Markup:
-    # Imported here, so that a run without a report does not wait for matplotlib.
-    from surveyfill.report.drawing import svg
-
-    return svg(chart, number)
-
-
 def render(content: Content) -> str:
     estimates = Estimates(content.spec, disclosure.withheld(content.estimates))
-    sensitivity, numbers = Sensitivity(estimates), count()
+    sensitivity = Sensitivity(estimates)
     charts: dict[str, Sequence[Chart]] = {
         "intervals": estimates.intervals(),
         "densities": estimates.densities(),
@@ -43,7 +36,7 @@ def render(content: Content) -> str:
         "sensitivity": sensitivity,
         "warnings": list(dict.fromkeys(map(disclosure.without_ids, content.warnings))),
         "failed": [gate for gate in content.gates if not gate.passed],
-        "figures": {key: [(each, draw(each, next(numbers))) for each in own] for key, own in charts.items()},
+        "figures": {key: [(each, svg(each)) for each in own] for key, own in charts.items()},
         "paragraphs": methods.paragraphs(content),
     }
     for rows, letters in _ALLOWANCES:
