@@ -10,11 +10,10 @@ import polars as pl
 from surveyfill.estimation.checks import warn_of_left_out
 from surveyfill.files.writing import write_batches, write_csv
 from surveyfill.report.content import Provenance
-from surveyfill.report.page import render
 from surveyfill.run_data.completion import Completions
 from surveyfill.run_data.inputs import Inputs
 from surveyfill.store.records import Gate, ResponseRate
-from surveyfill.summaries.item_summary import summarise_items
+from surveyfill.summaries.item_summary import item_response
 from surveyfill.summaries.microdata import microdata_files
 from surveyfill.summaries.quality_gates import Evidence, WaveSize, check_gates
 from surveyfill.summaries.reporting import LastGood, content
@@ -46,8 +45,7 @@ def publish(
     labelled = Labels.of(inputs.table("labels")).beside(estimates, spec)
     completions = Completions.of_full_sample(inputs)
     warn_of_left_out(estimates, inputs.table("coefficients").height, inputs.warn)
-    unit, item_summary = unit_response(inputs), summarise_items(completions)
-    items = item_summary.items
+    unit, items = unit_response(inputs), item_response(completions)
     earlier = last_good.estimates if last_good else None
     gates = check_gates(Evidence(inputs, completions, unit, items, estimates, earlier, size))
     writers: dict[str, Callable[[Path], object]] = {}
@@ -57,7 +55,10 @@ def publish(
         writers |= {name: partial(write_batches, own) for name, own in microdata_files(completions).items()}
 
     def report(path: Path) -> None:
-        said = content(completions, item_summary, estimates, gates, provenance, last_good, warnings())
+        # Imported here, so that a run without a report does not wait for the templates' library.
+        from surveyfill.report.page import render
+
+        said = content(completions, items, estimates, gates, provenance, last_good, warnings())
         path.write_text(render(said), encoding="utf-8")
 
     rates = [(None, unit, None), *((item.name, item.reported, item.imputed.weighted) for item in items)]

@@ -1,7 +1,7 @@
 """A count among a whole, with and without weights."""
 
 from dataclasses import dataclass
-from typing import Self
+from functools import cached_property
 
 import numpy as np
 
@@ -18,9 +18,23 @@ class Rate:
     def unweighted(self) -> float | None:
         return self.count / self.of if self.of else None
 
-    @classmethod
-    def among(cls, part: Mask, whole: Mask, weights: Floats) -> Self:
-        part = part & whole
-        count, total = np.count_nonzero(part), (weights * whole).sum()
-        weighted = float((weights * part).sum() / total if count else 0) if total else None
-        return cls(int(count), int(np.count_nonzero(whole)), weighted)
+
+@dataclass(frozen=True)
+class Whole:
+    """The units that some rates are among."""
+
+    units: Mask
+    weights: Floats
+
+    @cached_property
+    def _total(self) -> float:
+        return self._weight(self.units)
+
+    def rate(self, part: Mask) -> Rate:
+        part = part & self.units
+        count = int(np.count_nonzero(part))
+        weighted = (self._weight(part) / self._total if count else 0.0) if self._total else None
+        return Rate(count, int(np.count_nonzero(self.units)), weighted)
+
+    def _weight(self, units: Mask) -> float:
+        return float(np.einsum("i,i", self.weights, units))

@@ -1,29 +1,27 @@
 """The report's figures on edits and imputation."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import polars as pl
 
-from surveyfill.estimation.totals.completed import Completed
 from surveyfill.estimation.totals.imputation_step import Imputation
-from surveyfill.numerics.grouping import Mask, cross, mask, union
+from surveyfill.numerics.grouping import Ints, Mask, cross, mask, union
 from surveyfill.report.disclosure import LEAST_UNITS
 from surveyfill.report.items import DonorUse, ItemResponse, ItemSummary, Pattern, StepSummary
-from surveyfill.report.rates import Rate
+from surveyfill.report.rates import Whole
 from surveyfill.run_data.completion import Completions
 from surveyfill.run_data.inputs import Inputs
 from surveyfill.run_data.scenarios import Scenario
-from surveyfill.schemas.tables.flags import Reason, ValueFlag
-from surveyfill.variables.derived import applies
+from surveyfill.schemas.tables.flags import Reason
+from surveyfill.variables.derived import applies, scope_of
 
 _MOST_PATTERNS = 12
 
 
-def flagged(inputs: Inputs) -> dict[str, dict[ValueFlag, Mask]]:
-    """For each variable that is declared, edited or imputed: the units whose reported value was removed, and
-    those whose value was deduced."""
-    spec, deductions = inputs.spec, inputs.table("deductions")
+def flagged(inputs: Inputs) -> list[str]:
+    """The variables that are declared, edited or imputed."""
+    spec = inputs.spec
     named = {
         *spec.columns,
         *(n for step in spec.impute for n in step.variables),
@@ -31,19 +29,15 @@ def flagged(inputs: Inputs) -> dict[str, dict[ValueFlag, Mask]]:
         *({name for tie in inputs.steps.ties for name in tie} - inputs.variables.sources(spec.fixed)),
         *(inputs.table("copies")["variable"].unique() if spec.data.imputation else ()),
     }
-    return {
-        name: {
-            ValueFlag.EDITED: inputs.removed(name, Reason.INVALID, Reason.EDIT),
-            ValueFlag.DEDUCED: mask(
-                deductions.filter(variable=name)["unit"].to_numpy(), inputs.sample.height
-            ),
-        }
-        for name in inputs.sample.columns
-        if name in named
-    }
+    return [name for name in inputs.sample.columns if name in named]
 
 
-def summarise_items(completions: Completions) -> ItemSummary:
+def deduced_units(inputs: Inputs) -> dict[str, Ints]:
+    parts = inputs.table("deductions").partition_by("variable", as_dict=True)
+    return {str(name): rows["unit"].to_numpy().astype(np.intp) for (name,), rows in parts.items()}
+
+
+def summarise_items(completions: Completions, items: Sequence[ItemResponse]) -> ItemSummary:
     inputs, data = completions.scenarios.inputs, completions.first
     changes = inputs.table("changes").filter(reason=Reason.EDIT.value).group_by("rule").len("blanked")
     left = {edit.name: int(units.sum()) for edit, units in completions.failing}
@@ -57,25 +51,28 @@ def summarise_items(completions: Completions) -> ItemSummary:
     others = [completions[Scenario(at)].imputations for moved, at in moving.items() if moved]
     places = [*inputs.steps.places, "data.imputation"]
     steps = [_step(*each) for each in zip(places, data.imputations, *others, strict=False)]
-    return ItemSummary(
-        _items(inputs, data), steps, edits, inputs.table("collapses"), inputs.table("unsettled").height
-    )
+    return ItemSummary(items, steps, edits, inputs.table("collapses"), inputs.table("unsettled").height)
 
 
-def _items(inputs: Inputs, data: Completed) -> list[ItemResponse]:
+def item_response(completions: Completions) -> list[ItemResponse]:
     """Among the respondents to whom each applies, with the final weights."""
-    weights, marks = data.weights.full, flagged(inputs)
-    measured = {
-        o for e in inputs.spec.estimates for _, name in e.measures() for o in inputs.variables.origins(name)
-    }
-    found = []
-    for name in (name for name in inputs.sample.columns if name in measured or name in marks):
-        scope = inputs.design.responded & applies(data.resolved, name, if_undecided=True)
-        deduced = marks[name][ValueFlag.DEDUCED] if name in marks else np.zeros(len(scope), bool)
+    inputs, weights = completions.scenarios.inputs, completions.final.full
+    # Without imputation the completed data are the reported ones, and nothing need be read back.
+    completed = (
+        completions.first.resolved if inputs.spec.impute or inputs.spec.data.imputation else inputs.reported
+    )
+    measured = {name for each in inputs.spec.estimates for _, name in each.measures()}
+    wanted = set(flagged(inputs)).union(*map(inputs.variables.origins, measured))
+    respondents, deductions, found = Whole(inputs.design.responded, weights), deduced_units(inputs), []
+    for name in (name for name in inputs.sample.columns if name in wanted):
+        scope = respondents
+        if scope_of(name) in completed:
+            scope = Whole(respondents.units & applies(completed, name, if_undecided=True), weights)
         known = inputs.reported[name].is_not_null().to_numpy()
-        imputed = ~known & data.resolved[name].is_not_null().to_numpy()
-        rates = Rate.among(known & ~deduced, scope, weights), Rate.among(imputed, scope, weights)
-        found.append(ItemResponse(name, *rates, int((deduced & scope).sum())))
+        imputed = ~known & completed[name].is_not_null().to_numpy()
+        deduced = mask(deductions.get(name, np.zeros(0, np.intp)), len(known))
+        rates = scope.rate(known & ~deduced), scope.rate(imputed)
+        found.append(ItemResponse(name, *rates, int(np.count_nonzero(deduced & scope.units))))
     return found
 
 
@@ -83,6 +80,7 @@ def gap_patterns(completions: Completions, items: Sequence[ItemResponse]) -> lis
     """The commonest sets of variables that a respondent lacks, once the edits have been applied."""
     inputs, data = completions.scenarios.inputs, completions.first
     responded, weights = inputs.design.responded, data.weights.full
+    respondents = Whole(responded, weights)
     missing = {
         item.name: inputs.reported[item.name].is_null().to_numpy()
         & applies(data.resolved, item.name, if_undecided=True)
@@ -91,17 +89,24 @@ def gap_patterns(completions: Completions, items: Sequence[ItemResponse]) -> lis
     }
     if not missing:
         return []
-    pattern, example = cross(
-        np.zeros(len(weights), np.intp), *(own.view(np.uint8) for own in missing.values())
-    )
+    pattern, example = cross(*_packed(list(missing.values())))
     counts = np.bincount(pattern[responded], minlength=len(example))
     shown = [at for at in np.argsort(-counts, kind="stable")[:_MOST_PATTERNS] if counts[at] >= LEAST_UNITS]
     found = []
     for each in shown:
         names = [name for name in missing if missing[name][example[each]]]
-        found.append(Pattern(names, Rate.among(pattern == each, responded, weights)))
-    rest = Rate.among(~np.isin(pattern, shown), responded, weights)
+        found.append(Pattern(names, respondents.rate(pattern == each)))
+    rest = respondents.rate(~mask(np.array(shown, np.intp), len(example))[pattern])
     return [*found, Pattern(None, rest)] if found and rest.count else found
+
+
+def _packed(masks: Sequence[Mask]) -> Iterator[Ints]:
+    """Sixteen masks to a code, the first being the highest bit."""
+    for start in range(0, len(masks), 16):
+        code = np.zeros(len(masks[0]), np.uint16)
+        for own in masks[start : start + 16]:
+            code += code + own
+        yield code.astype(np.intp)
 
 
 def _step(place: str, step: Imputation, *under_models: Imputation) -> StepSummary:

@@ -3,16 +3,19 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
+import numpy as np
 import polars as pl
 
 from surveyfill.estimation.fractional_rows import FractionalLayout
 from surveyfill.estimation.microdata import Microdata
 from surveyfill.estimation.totals.completed import Completed
+from surveyfill.numerics.grouping import Mask, mask
 from surveyfill.replication.weights import Weights
 from surveyfill.run_data.completion import Completions
 from surveyfill.run_data.inputs import Inputs
 from surveyfill.run_data.scenarios import FIRST, Scenarios
-from surveyfill.summaries.item_summary import flagged
+from surveyfill.schemas.tables.flags import Reason, ValueFlag
+from surveyfill.summaries.item_summary import deduced_units, flagged
 
 
 def check_size(inputs: Inputs) -> None:
@@ -26,7 +29,7 @@ def check_size(inputs: Inputs) -> None:
 def microdata_files(plain: Completions) -> dict[str, Iterator[pl.DataFrame]]:
     """Each file's batches, by its name. `plain` is without replicates."""
     inputs, scenarios = plain.scenarios.inputs, plain.scenarios
-    replicated, marks = Completions.of(inputs), flagged(inputs)
+    replicated, marks = Completions.of(inputs), _marks(inputs)
     columns, row = _columns(inputs), None if inputs.spec.data.id else "row"
     failures = {edit.name: units for edit, units in plain.failing if not edit.blanked}
     is_long = FractionalLayout(replicated.first, columns).is_long
@@ -46,6 +49,18 @@ def microdata_files(plain: Completions) -> dict[str, Iterator[pl.DataFrame]]:
             lambda own: own.fraction_batches(inputs.ids, inputs.steps.places)
         )
     return files
+
+
+def _marks(inputs: Inputs) -> dict[str, dict[ValueFlag, Mask]]:
+    """For each variable with a flag: the units whose value was removed, and those whose value was deduced."""
+    deduced, none = deduced_units(inputs), np.zeros(0, np.intp)
+    return {
+        name: {
+            ValueFlag.EDITED: inputs.removed(name, Reason.INVALID, Reason.EDIT),
+            ValueFlag.DEDUCED: mask(deduced.get(name, none), inputs.sample.height),
+        }
+        for name in flagged(inputs)
+    }
 
 
 def _columns(inputs: Inputs) -> list[str]:

@@ -14,13 +14,13 @@ from surveyfill.report.content import Content, Provenance
 from surveyfill.report.disclosure import LEAST_UNITS, withheld
 from surveyfill.report.display import number
 from surveyfill.report.estimates import Estimates
-from surveyfill.report.items import ItemSummary
+from surveyfill.report.items import ItemResponse, ItemSummary
 from surveyfill.run_data.block_estimates import ReplicateBlock
 from surveyfill.run_data.completion import Completions
 from surveyfill.run_data.inputs import Inputs
 from surveyfill.store.records import Gate
 from surveyfill.summaries.distributions import distributions
-from surveyfill.summaries.item_summary import gap_patterns
+from surveyfill.summaries.item_summary import gap_patterns, summarise_items
 from surveyfill.summaries.traces import traces
 from surveyfill.summaries.weight_summary import summarise_weights, unit_response
 from surveyfill.variables.labelling import Labels
@@ -39,7 +39,7 @@ class LastGood:
 
 def content(
     completions: Completions,
-    summary: ItemSummary,
+    items: Sequence[ItemResponse],
     estimates: pl.DataFrame,
     gates: Sequence[Gate],
     provenance: Provenance,
@@ -48,6 +48,7 @@ def content(
 ) -> Content:
     inputs, replicates = completions.scenarios.inputs, completions.replicates
     spec, labels = inputs.spec, Labels.of(inputs.table("labels"))
+    summary = summarise_items(completions, items)
     return Content(
         spec=spec,
         provenance=provenance,

@@ -3,7 +3,7 @@
 import numpy as np
 
 from surveyfill.numerics.grouping import Floats, Mask
-from surveyfill.report.rates import Rate
+from surveyfill.report.rates import Rate, Whole
 from surveyfill.report.weights import StepDetail, WeightStep, WeightSummary
 from surveyfill.run_data.inputs import Inputs
 from surveyfill.run_data.weighting_inputs import substitute_column
@@ -13,7 +13,7 @@ from surveyfill.weighting.registry import METHODS
 
 
 def unit_response(inputs: Inputs) -> Rate:
-    return Rate.among(inputs.design.responded, _expected(inputs), inputs.design.weight)
+    return Whole(_expected(inputs), inputs.design.weight).rate(inputs.design.responded)
 
 
 def _substitutes(inputs: Inputs) -> Mask:
