@@ -58,7 +58,8 @@ def publish(
         # Imported here, so that a run without a report does not wait for the templates' library.
         from surveyfill.report.page import render
 
-        said = content(completions, items, estimates, gates, provenance, last_good, warnings())
+        is_long = "fractions.parquet" in writers
+        said = content(completions, items, estimates, gates, provenance, last_good, warnings(), is_long)
         path.write_text(render(said), encoding="utf-8")
 
     rates = [(None, unit, None), *((item.name, item.reported, item.imputed.weighted) for item in items)]

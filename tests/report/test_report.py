@@ -7,6 +7,7 @@ import re
 import shutil
 import subprocess
 import sys
+from contextlib import contextmanager
 
 import numpy as np
 import polars as pl
@@ -53,6 +54,32 @@ def alternatives(report):
     return [html.unescape(words) for words in re.findall(r'role="img" aria-label="([^"]*)"', report)]
 
 
+@contextmanager
+def browsing(result):
+    """The report's page, which must fit any width, lead nowhere else, and ask for nothing."""
+    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
+        assert not os.environ.get("CI"), "CI must have chromium"
+        pytest.skip("the rest needs chromium")
+    address, events = (result.out / "report.html").as_uri(), []
+    with sync_playwright() as playwright:
+        quiet = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
+        page = playwright.chromium.launch(executable_path=chromium, args=quiet).new_page()
+        for kind in ("console", "pageerror", "dialog"):
+            page.on(kind, lambda event: events.append(event))
+        page.on("request", lambda request: events.append(request.url))
+        page.route(re.compile("^http"), lambda route: route.abort())
+        page.goto(address)
+        for media, width in (("print", 688), ("screen", 1200), ("screen", 360)):
+            page.emulate_media(media=media)
+            page.set_viewport_size({"width": width, "height": 900})
+            assert page.evaluate("document.documentElement.scrollWidth") <= width
+        ids = page.eval_on_selector_all("[id]", "all => all.map(each => each.id)")
+        links = page.eval_on_selector_all("a", "all => all.map(each => each.hash.slice(1))")
+        assert len(set(ids)) == len(ids) and set(links) <= set(ids)
+        yield page
+    assert events == [address]
+
+
 def test_a_browser_shows_it_all_offline_at_any_width(project):
     frame, margins = survey(size=25)
     result = project.run(frame, EVERYTHING, margins)
@@ -74,32 +101,69 @@ def test_a_browser_shows_it_all_offline_at_any_width(project):
     )
     assert "For rent, the model of the imputed means was fitted again" in methods
 
-    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
-        assert not os.environ.get("CI"), "CI must have chromium"
-        pytest.skip("the rest needs chromium")
-    address, events = (result.out / "report.html").as_uri(), []
-    with sync_playwright() as playwright:
-        quiet = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
-        page = playwright.chromium.launch(executable_path=chromium, args=quiet).new_page()
-        for kind in ("console", "pageerror", "dialog"):
-            page.on(kind, lambda event: events.append(event))
-        page.on("request", lambda request: events.append(request.url))
-        page.route(re.compile("^http"), lambda route: route.abort())
-        page.goto(address)
-        for media, width in (("screen", 1200), ("screen", 360), ("print", 688)):
-            page.emulate_media(media=media)
-            page.set_viewport_size({"width": width, "height": 900})
-            assert page.evaluate("document.documentElement.scrollWidth") <= width
+    with browsing(result) as page:
         count = page.locator("svg").count()
         assert page.get_by_role("img", name=re.compile(r"\d")).count() == count
         for heading in ("Intervals", "Densities", "Reported against imputed", "Chained equations", "Where a"):
             assert page.locator(f"h3:has-text('{heading}') + p + .gallery svg").count()
         assert f"sex = {ODD[:30]}" in "".join(page.locator("svg text").all_text_contents())
         assert page.locator("th:has-text('shape')").count() == page.locator("script").count() == 0
-        ids = page.eval_on_selector_all("[id]", "all => all.map(each => each.id)")
-        links = page.eval_on_selector_all("a", "all => all.map(each => each.hash.slice(1))")
-        assert len(set(ids)) == len(ids) and set(links) <= set(ids)
-    assert events == [address]
+
+
+def questionnaire(items=24, rows=400):
+    """Two domains have one label, and the last item is an amount."""
+    rng = np.random.default_rng(4)
+    data = {
+        f"q{k}": pl.Series(rng.integers(1, 4, rows)).scatter(range(k, 40 + k), None) for k in range(items)
+    }
+    kinds = ["proportion"] * (items - 1) + ["mean"]
+    spec = {
+        "columns": {"g": {"labels": {"0": "other", "1": "other", "2": ODD}}, "q7": {"label": ODD}},
+        "design": {"psu": "psu"},
+        "impute": [step([name], "hot_deck") for name in data],
+        "estimates": [
+            {"name": f"{name}_{''.join(by)}", "statistic": kind, "variable": name, "by": by}
+            for name, kind in zip(data, kinds, strict=True)
+            for by in ([], ["g"])
+        ],
+        "outputs": {"microdata": False},
+    }
+    return data | {"g": np.arange(rows) % 3, "psu": np.arange(rows) // 20}, spec
+
+
+def test_an_item_of_a_questionnaire_is_one_click_away(project):
+    data, spec = questionnaire()
+    result = project.run(data, spec | {"imputations": 3})
+    attention, methods = text(result.report, "attention"), text(result.report, "methods")
+    assert attention.count("did not use g") == 2 and "|23 more like it|" in attention
+    assert attention.index("has no effect") < attention.index("did not use g")
+    assert methods.count("Missing values of") == 1 and "and 12 more (in 24 separate steps)" in methods
+    with browsing(result) as page:
+        item = page.locator("details.item", has_text="q7_g")
+        assert not item.locator(".crosstab").is_visible()
+        page.get_by_role("navigation", name="Items").get_by_text("q7", exact=True).click()
+        assert ODD in item.locator("summary").inner_text() and "did not use g" in item.inner_text()
+        assert page.evaluate("document.querySelector('.item:target').offsetHeight") > 300
+        assert page.evaluate("document.documentElement.scrollWidth") <= 360
+        shown = [row.split("\t") for row in item.locator(".crosstab tbody tr").all_inner_texts()[1:]]
+        assert [row[0] for row in shown] == ["g = other", "g = other", f"g = {ODD}"]
+        for code, (_, n, *cells) in enumerate(shown):
+            rows = result.estimates.filter(name="q7_g", by_g=str(code))
+            assert int(n) == rows["n"][0]
+            figures = [re.match(r"(.*) \((.*)\)", cell).groups() for cell in cells]
+            np.testing.assert_allclose(np.array(figures, float), rows["estimate", "se"], atol=5e-5)
+        amount = result.row(name="q23_g", by_g="2")
+        assert f"{amount['ci_low']:.4f} to" in page.locator("details.item").last.text_content()
+
+
+def test_breakdowns_give_way_before_any_overall_estimate(project, monkeypatch):
+    data, spec = questionnaire()
+    whole = project.run(data, spec).report
+    assert "For room" not in whole
+    monkeypatch.setattr("surveyfill.report.page.MOST_BYTES", most := len(whole.encode()) - 10_000)
+    report = project.run(data, spec).report
+    assert len(report.encode()) <= most and "its estimates are only" not in report
+    assert 0 < report.count("its breakdowns are only in estimates.csv") < 24
 
 
 def choices(schema):

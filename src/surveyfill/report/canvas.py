@@ -68,8 +68,8 @@ class Scale:
         return np.asarray(self.start + share * (self.end - self.start))
 
     def ticks(self, most: int, whole: bool = False) -> list[float]:
-        """Round values that cut the scale into at most about so many parts."""
-        least = (self.high - self.low) / (most + 0.5)
+        """Round values that cut the scale into about so many parts."""
+        least = (self.high - self.low) / (most + 1)
         power = 10.0 ** math.floor(math.log10(least))
         step = power * next(each for each in (1, 2, *[2.5] * (not whole), 5, 10, 20) if each * power >= least)
         step = max(step, 1) if whole else step

@@ -43,6 +43,7 @@ class Content:
     weight_summary: WeightSummary
     replicates: int
     first_block: Replicates
+    has_long_file: bool  # of fractional values, beside the microdata
     has_fpc: bool
     is_clustered: bool
     change: WaveChange | None

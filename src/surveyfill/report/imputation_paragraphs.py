@@ -6,8 +6,12 @@ from surveyfill.errors import counted
 from surveyfill.imputation.registry import METHODS
 from surveyfill.phrases import names, phrase
 from surveyfill.report.content import Content
+from surveyfill.report.items import StepSummary
 from surveyfill.schemas.sections.imputation import ImputeStep, Repeatable, SuppliedImputation
 from surveyfill.schemas.sections.sensitivity import Assumptions
+
+# More steps than this that differ only in their variables share a sentence.
+_MOST_APART = 5
 
 
 def assumed(assumptions: Assumptions) -> str:
@@ -35,19 +39,28 @@ def _how(step: ImputeStep) -> str:
     return how + phrase(", within cells of {}", has_donors and step.cells)
 
 
+def _sentence(step: StepSummary, repetitions: int) -> tuple[str, str]:
+    """The words before a step's variables, and those after them."""
+    times = f" {repetitions} times" if step.options.is_multiple else ""
+    if isinstance(step.options, SuppliedImputation):
+        return "The file came with", f"imputed{times}"
+    if step.is_fallback:
+        return "Where that could not be done, the fallback imputed", f"{times} {_how(step.options)}".lstrip()
+    return "Missing values of", f"were imputed{times} {_how(step.options)}"
+
+
 def imputation(content: Content) -> Iterator[str]:
     spec, summary = content.spec, content.item_summary
-    for step in summary.steps:
-        options, items = step.options, f"{names(step.options.variables)} ({counted(step.recipients, 'unit')})"
-        times = f" {content.repetitions} times" if options.is_multiple else ""
-        if not step.recipients:
-            continue
-        if isinstance(options, SuppliedImputation):
-            yield f"The file came with {items} imputed{times}."
-        elif step.is_fallback:
-            yield f"Where that could not be done, the fallback imputed {items}{times} {_how(options)}."
-        else:
-            yield f"Missing values of {items} were imputed{times} {_how(options)}."
+    alike: dict[tuple[str, str], list[StepSummary]] = {}
+    for step in (step for step in summary.steps if step.recipients):
+        alike.setdefault(_sentence(step, content.repetitions), []).append(step)
+    for step in (step for step in summary.steps if step.recipients):
+        start, end = sentence = _sentence(step, content.repetitions)
+        if len(steps := alike[sentence]) <= _MOST_APART:
+            yield f"{start} {names(step.options.variables)} ({counted(step.recipients, 'unit')}) {end}."
+        elif step is steps[0]:
+            variables = [name for each in steps for name in each.options.variables]
+            yield f"{start} {names(variables)} (in {len(steps):,} separate steps) {end}."
     own = [s for s in summary.steps if s.recipients and not isinstance(s.options, SuppliedImputation)]
     if summary.collapses.height:
         yield "Cells that could not serve their recipients were collapsed, dropping the last variable first."

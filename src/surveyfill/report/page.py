@@ -3,17 +3,22 @@
 from collections.abc import Sequence
 from functools import cache
 from importlib.resources import files
+from itertools import chain
+from typing import Any
 
 from jinja2 import Environment, FunctionLoader, StrictUndefined
 from markupsafe import Markup
 
+from surveyfill.errors import counted, listed
 from surveyfill.report import disclosure, display, methods
 from surveyfill.report.charts import Chart
 from surveyfill.report.content import Content
 from surveyfill.report.drawing import svg
 from surveyfill.report.estimates import Estimates, worded
 from surveyfill.report.imputation_paragraphs import assumed
+from surveyfill.report.questionnaire import Item, Questionnaire
 from surveyfill.report.sensitivity import Sensitivity
+from surveyfill.report.warning_kinds import folded, merged
 
 MOST_BYTES = 2_900_000
 # The most rows of a list and letters of a text, tried in turn until the page is small enough. The charts
@@ -24,6 +29,8 @@ _ALLOWANCES = ((1000, 2000), (200, 600), (40, 300), (8, 100))
 def render(content: Content) -> str:
     estimates = Estimates(content.spec, disclosure.withheld(content.estimates))
     sensitivity = Sensitivity(estimates)
+    warnings = list(dict.fromkeys(map(disclosure.without_ids, content.warnings)))
+    questionnaire = Questionnaire(estimates, content.item_summary, warnings)
     charts: dict[str, Sequence[Chart]] = {
         "intervals": estimates.intervals(),
         "densities": estimates.densities(),
@@ -34,16 +41,34 @@ def render(content: Content) -> str:
     names = vars(content) | {
         "estimates": estimates,
         "sensitivity": sensitivity,
-        "warnings": list(dict.fromkeys(map(disclosure.without_ids, content.warnings))),
+        "questionnaire": questionnaire,
+        "warnings": folded(warnings),
         "failed": [gate for gate in content.gates if not gate.passed],
         "figures": {key: [(each, svg(each)) for each in own] for key, own in charts.items()},
         "paragraphs": methods.paragraphs(content),
     }
     for rows, letters in _ALLOWANCES:
-        page = _environment(letters).get_template("report.html").render(names, most_rows=rows)
-        if len(page.encode()) <= MOST_BYTES:
+        environment, items = _environment(letters), questionnaire.items[:rows]
+        names |= {"most_rows": rows, "anchors": {item.name: item.anchor for item in items}}
+        page = environment.get_template("report.html").render(names, item_tables={})
+        if (spare := MOST_BYTES - len(page.encode())) >= 0:
             break
-    return page
+    if not items:
+        return page
+    macros = environment.get_template("item.html").make_module(names)
+    return environment.get_template("report.html").render(names, item_tables=_fitting(macros, items, spare))
+
+
+def _fitting(macros: Any, items: Sequence[Item], spare: int) -> dict[str, list[Markup]]:
+    """Each item's tables, as far as the spare bytes go: all the overall ones, and then the breakdowns."""
+    tables: dict[str, list[Markup]] = {}
+    overall = ((item, macros.overall(item)) for item in items)
+    breakdowns = ((item, macros.breakdowns(item)) for item in items if item.is_broken_down)
+    for item, table in chain(overall, breakdowns):
+        if (spare := spare - len(table.encode())) < 0:
+            break
+        tables.setdefault(item.name, []).append(table)
+    return tables
 
 
 def _with_code(text: str) -> Markup:
@@ -69,9 +94,13 @@ def _environment(letters: int) -> Environment:
         "label_of": display.label_of,
         "gate_cells": display.gate_cells,
         "describe_gate": display.describe_gate,
+        "counted": counted,
+        "listed": listed,
         "worded": worded,
         "assumed": assumed,
         "with_code": lambda text: _with_code(display.clipped(text, letters)),
     }
-    environment.globals.update(least_units=disclosure.LEAST_UNITS, least_in_domain=disclosure.LEAST_IN_DOMAIN)
+    environment.globals.update(
+        merged=merged, least_units=disclosure.LEAST_UNITS, least_in_domain=disclosure.LEAST_IN_DOMAIN
+    )
     return environment

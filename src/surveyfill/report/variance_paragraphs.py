@@ -27,19 +27,31 @@ def imputation_variance(content: Content) -> Iterator[str]:
     replicated = {s.place for s in steps if not s.options.is_multiple and not s.options.has_analytic_variance}
     used: dict[str, set[str]] = {}
     rules: dict[str, list[str]] = {}
+    filling: dict[str, list[int]] = {}
+    for at, step in enumerate(steps):
+        for name in step.options.variables:
+            filling.setdefault(name, []).append(at)
+
+    def of(names: set[str]) -> set[int]:
+        return {at for name in names for at in filling.get(name, ())}
+
     for each in content.spec.estimates:
         own = variables.sources(name for _, name in each.mentions()) & imputed
         used[each.name] = own = own.union(*(used[name] for name in each.sources()))
-        under = [step.options for step in steps if own.intersection(step.options.variables)]
+        under = [steps[at].options for at in of(own)]
         found = list(_rules(under, content.variance_methods[each.name], content.is_clustered))
         for rule in found:
             rules.setdefault(rule, []).append(each.name)
-        for step in reversed(steps):
-            if own.intersection(step.options.variables):
-                # The replicates also count the steps that this one's values depend on.
-                own = own | variables.sources([*step.options.cells, *step.options.auxiliaries])
-                if (_MEAN_OF_IMPUTATIONS if step.options.is_multiple else _REFITTED) in found:
-                    replicated.add(step.place)
+        waiting = of(own) if found else set()
+        while waiting:
+            waiting.remove(at := max(waiting))
+            options = steps[at].options
+            # The replicates also count the earlier steps that this one's values depend on.
+            waiting |= {
+                other for other in of(variables.sources([*options.cells, *options.auxiliaries])) if other < at
+            }
+            if (_MEAN_OF_IMPUTATIONS if options.is_multiple else _REFITTED) in found:
+                replicated.add(steps[at].place)
     yield from _by_step(steps, replicated)
     yield from (f"For {names(estimates)}, {rule}." for rule, estimates in rules.items())
 

@@ -45,6 +45,7 @@ def content(
     provenance: Provenance,
     last_good: LastGood | None,
     warnings: Sequence[str],
+    has_long_file: bool,
 ) -> Content:
     inputs, replicates = completions.scenarios.inputs, completions.replicates
     spec, labels = inputs.spec, Labels.of(inputs.table("labels"))
@@ -69,6 +70,7 @@ def content(
         weight_summary=summarise_weights(inputs),
         replicates=inputs.table("coefficients").height,
         first_block=replicates,
+        has_long_file=has_long_file,
         has_fpc=bool(inputs.design.rate.any()),
         is_clustered=ReplicateBlock(inputs, replicates, True).is_clustered,
         change=_change(last_good, estimates, inputs, labels) if last_good else None,
