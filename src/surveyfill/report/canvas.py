@@ -127,7 +127,8 @@ class Canvas:
             self.draw(place, [top, bottom + 4], Pen(_GRID, 1))
             if at % every == 0:
                 half = LETTER * len(label) / 2
-                self.text(min(max(place, half), WIDTH - half), bottom + 13, label, "middle")
+                anchor = "start" if place < half else "end" if place > WIDTH - half else "middle"
+                self.text(place, bottom + 13, label, anchor)
         self.draw([x.start, x.end], bottom, Pen(GREY, 1))
 
     def y_axis(self, y: Scale, x: Scale, ticks: Sequence[float]) -> None:
