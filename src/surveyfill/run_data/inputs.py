@@ -50,7 +50,8 @@ class Inputs:
     def reported(self) -> pl.DataFrame:
         """The sample after the edits, with the derived variables."""
         sample, edited = self.sample, dict[str, pl.Series]()
-        for (name,), rows in self.table("changes").partition_by("variable", as_dict=True).items():
+        changes = self.table("changes")["variable", "unit"]
+        for (name,), rows in changes.partition_by("variable", as_dict=True).items():
             edited[name] = sample[name].clone().scatter(rows["unit"].sort(), None)
         for (name,), rows in self.table("deductions").partition_by("variable", as_dict=True).items():
             column = edited.get(name, sample[name])
