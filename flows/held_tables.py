@@ -1,4 +1,4 @@
-"""The tables that every stage of a job reads, kept in memory from one stage to the next."""
+"""The tables that every stage of a job reads, and its weighting, kept in memory from stage to stage."""
 
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
@@ -7,6 +7,7 @@ import polars as pl
 
 from surveyfill.store.records import Artifact
 from surveyfill.store.store import Store
+from surveyfill.weighting.problem import Weighed
 
 _HELD = ("sample", "design")
 _WRITERS = 3
@@ -17,6 +18,7 @@ class HeldTables:
 
     def __init__(self, store: Store) -> None:
         self._store, self._tables = store, dict[str, pl.DataFrame]()
+        self.weighed = Weighed()
 
     def __reduce__(self) -> tuple[Callable[[Store], "HeldTables"], tuple[Store]]:
         """The tables stay behind when a job is sent to another process."""

@@ -5,13 +5,14 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import polars as pl
 from threadpoolctl import threadpool_limits
 
 from surveyfill.errors import ResourceError, Warn
 from surveyfill.flows.job import Job
+from surveyfill.imputation.fills import Fills
 from surveyfill.run_data.inputs import Inputs
 from surveyfill.run_data.needs import Tables
 from surveyfill.run_data.weighting_inputs import weighting_variables
@@ -20,6 +21,7 @@ from surveyfill.store.fingerprints import NUMERIC_LIBRARIES, code_of, flattened,
 from surveyfill.store.records import Artifact, Basis, StageRecord
 from surveyfill.tasks import cells, edit, estimate, impute, replicate, validate, weight
 from surveyfill.tasks.stage import SplitStage
+from surveyfill.weighting.problem import Sample, Weighed
 
 _MODULES = {each.STAGE.name: each for each in (validate, edit, cells, impute, weight, replicate, estimate)}
 STAGES = {name: module.STAGE for name, module in _MODULES.items()}
@@ -52,6 +54,16 @@ ONE_BLAS_THREAD = OneBlasThread()
 
 def _untold(done: int, count: int) -> None:
     """For work whose progress no one follows, as on another machine."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class _JobInputs(Inputs):
+    """Five stages need the full sample's weighting, and those in one process share it."""
+
+    weighed: Weighed
+
+    def to_weigh(self, fills: Mapping[int, Fills], warn: Warn) -> Sample:
+        return replace(super().to_weigh(fills, warn), weighed=self.weighed)
 
 
 @dataclass(frozen=True)
@@ -88,7 +100,7 @@ class View:
             artifact, is_file = self.artifacts[name], name in self.spec.margin_files | self.spec.source_files
             return self.job.read(name) if is_file else self.job.tables.read(artifact)
 
-        return Inputs(self.spec, table, self.job.source, warn, advance)
+        return _JobInputs(self.spec, table, self.job.source, warn, advance, weighed=self.job.tables.weighed)
 
 
 # Between the store and a stage, these decide what a table holds.

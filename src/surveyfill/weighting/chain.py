@@ -11,9 +11,10 @@ from surveyfill.numerics.grouping import Floats, Ints, divide
 from surveyfill.replication.design import SampleDesign, require_no_negative_weight
 from surveyfill.replication.weights import Weights
 from surveyfill.schemas.sections.weighting import Classes, Weighting
+from surveyfill.weighting.basis import WeightingBasis
 from surveyfill.weighting.linearisation import Linearisation
 from surveyfill.weighting.method import Adjustment
-from surveyfill.weighting.problem import Sample, WeightingProblem
+from surveyfill.weighting.problem import Sample, Settled, WeightingProblem
 from surveyfill.weighting.registry import METHODS
 
 # The index of the step that spreads the weight of unknown eligibility, which the spec does not list.
@@ -59,13 +60,46 @@ class Step:
 
 
 def weigh(methods: Sequence[Weighting], sample: Sample, weights: Weights) -> tuple[Weights, list[Step]]:
-    """The final weights, in which nonrespondents have none, and what each step did."""
+    """The final weights, in which nonrespondents have none, and what each step did.
+
+    The full sample is weighted first, and the replicates keep what that has settled.
+    """
+    full = _full_sample(methods, sample, weights.full)
+    final, steps, warnings = full.final, full.steps, list(full.warnings)
+    if weights.columns > 1:
+        final, steps = _weigh(methods, replace(sample, warn=warnings.append), weights, full.settled)
+    for warning in dict.fromkeys(warnings):
+        sample.warn(warning)
+    return final, list(steps)
+
+
+@dataclass(frozen=True)
+class _FullSample:
+    basis: WeightingBasis
+    final: Weights
+    steps: list[Step]
+    warnings: list[str]
+    settled: Settled
+
+
+def _full_sample(methods: Sequence[Weighting], sample: Sample, base: Floats) -> _FullSample:
+    basis, warnings, settled = WeightingBasis.of(methods, sample, base), list[str](), Settled()
+    full: _FullSample | None = sample.weighed.last
+    if full is None or full.basis != basis:
+        final, steps = _weigh(methods, replace(sample, warn=warnings.append), Weights.plain(base), settled)
+        sample.weighed.last = full = _FullSample(basis, final, steps, warnings, settled)
+    return full
+
+
+def _weigh(
+    methods: Sequence[Weighting], sample: Sample, weights: Weights, settled: Settled
+) -> tuple[Weights, list[Step]]:
     steps = []
     for index, options, place, own in _plan(methods, sample):
         require_no_negative_weight(weights.base, place, "a weighting step")
-        if index != ELIGIBILITY and not options.keeps_nonrespondents:
+        if index != ELIGIBILITY and not options.keeps_nonrespondents and sample.ineligible.any():
             weights = weights.only(~sample.ineligible)
-        problem = WeightingProblem(own, weights, place)
+        problem = WeightingProblem(own, weights, place, settled)
         if options.needs_nonrespondents and own.responded.all():
             problem.warn("every unit is a respondent, so nothing was adjusted. See `design.respondent`.")
         adjustment = METHODS[options.method].adjust(options, problem)

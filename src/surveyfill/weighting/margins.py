@@ -35,6 +35,10 @@ class Margins:
 
 def match_margins(problem: WeightingProblem) -> Margins:
     """The margins of the file that the spec names at the problem's place."""
+    return problem.once("margins", lambda: _match(problem))
+
+
+def _match(problem: WeightingProblem) -> Margins:
     table, weighted, place = problem.sample.margins[problem.place], problem.weighted, problem.place
     levels = table["level"].fill_null("")
     names = [

@@ -1,14 +1,15 @@
 """Nested classes, within which some units carry the weight of others."""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
 
 from surveyfill.errors import counted
-from surveyfill.numerics.grouping import Floats, Ints, Mask, cross, divide, sum_by
+from surveyfill.numerics.grouping import Floats, Ints, Mask, compact, cross, divide, each_group, sum_by
 from surveyfill.replication.formula import Formula
+from surveyfill.replication.weights import Weights
 from surveyfill.weighting.linearisation import CalibrationRegression, Linearisation
 from surveyfill.weighting.method import Adjustment, ClassSummary, Merge
 from surveyfill.weighting.problem import WeightingProblem, column_name
@@ -23,12 +24,30 @@ class Partition:
     names: list[str]  # of each node, within its parent
     merges: tuple[Merge, ...] = ()
 
+    @cached_property
+    def depth(self) -> Ints:
+        depth = [0] * len(self.parent)
+        for index, parent in enumerate(self.parent[1:], start=1):
+            depth[index] = depth[parent] + 1
+        return np.array(depth, np.intp)
+
+    @cached_property
+    def generations(self) -> list[tuple[Ints, Ints]]:
+        """The nodes of each depth below the whole sample, from the top down, and their parents."""
+        parent = np.array(self.parent, np.intp)
+        return [(nodes, parent[nodes]) for depth, nodes in each_group(self.depth) if depth]
+
     def upward(self, values: Floats) -> Floats:
         """From each node's own values, the sums over it and all below it."""
         sums = values.copy()
-        for index in range(len(self.parent) - 1, 0, -1):
-            sums[self.parent[index]] += sums[index]
+        for nodes, parents in reversed(self.generations):
+            _add(sums, parents, sums[nodes])
         return sums
+
+
+def _add(sums: Floats, rows: Ints, values: Floats) -> None:
+    code, distinct = compact(rows)
+    sums[distinct] += sum_by(code, len(distinct), values)
 
 
 @dataclass(frozen=True)
@@ -45,7 +64,7 @@ class Roles:
         """The respondents carry the weight of the nonrespondents."""
         return cls(problem.sample.responded, ~problem.sample.responded & (problem.full > 0))
 
-    @property
+    @cached_property
     def inside(self) -> Mask:
         return self.carries | self.gives
 
@@ -66,12 +85,9 @@ def carry(partition: Partition, roles: Roles, problem: WeightingProblem) -> Adju
     """
     node, size, full = partition.node, len(partition.parent), problem.full
 
-    def totals(share: Floats) -> Floats:
-        units = np.flatnonzero(share)
-        return problem.weights.totals(node[units], size, units, share[units])
-
-    carried, spare = totals(roles.carried), totals(roles.spare)
-    factors = _class_factors(partition.parent, carried, spare, problem)
+    carried, spare = _totals(node, size, roles, problem.weights)
+    started = carried[:, 0].copy()
+    factors = _class_factors(partition, carried, spare, problem)
     if partition.merges:
         merged = counted(len(partition.merges), "class was", "classes were")
         problem.warn(f"{merged} merged with a neighbour. The report lists them.")
@@ -79,24 +95,36 @@ def carry(partition: Partition, roles: Roles, problem: WeightingProblem) -> Adju
         cause = f"in {counted(count, 'replicate')} a class was left with only nonrespondents"
         problem.warn(f"{cause}, whose weight went to the class above.")
     linearise = partial(_linearised, partition, roles, carried[:, 0].copy(), spare[:, 0].copy(), full)
-    formula, classes = _formula(node, roles, factors), _summary(partition, roles, full, factors[:, 0])
+    classes = problem.once("summary", lambda: _summary(partition, roles, full, started, factors[:, 0]))
+    formula = _formula(node, roles, factors)
     return Adjustment(formula, problem.sample.responded, linearise, partition.merges, classes)
 
 
-def _class_factors(parent: list[int], carried: Floats, spare: Floats, problem: WeightingProblem) -> Floats:
+def _totals(node: Ints, size: int, roles: Roles, weights: Weights) -> tuple[Floats, Floats]:
+    """The weight that each node's own units carry, and the weight that they have to spare."""
+    units = np.flatnonzero(roles.inside)
+    if roles.head_start is not None:
+        carried, spare = (
+            weights.totals(node[units], size, units, share[units]) for share in (roles.carried, roles.spare)
+        )
+        return carried, spare
+    both = weights.totals((node + size * ~roles.carries).take(units), 2 * size, units)
+    return both[:size], both[size:]
+
+
+def _class_factors(partition: Partition, carried: Floats, spare: Floats, problem: WeightingProblem) -> Floats:
     """Nodes × columns. Adds to `carried` and `spare`, in place, what each node gets from those below it."""
     factors = np.ones_like(carried)
-    for index in reversed(range(len(parent))):
-        factors[index] += divide(spare[index], carried[index])
-        stranded = spare[index] * (carried[index] == 0)
-        if index:
-            carried[parent[index]] += carried[index] * factors[index]
-            spare[parent[index]] += stranded
-        elif stranded.any():
-            cause = f"{column_name(np.flatnonzero(stranded)[0])} has no respondent to carry the weight"
-            raise problem.error(cause, "A variance needs such respondents in at least two PSUs.")
-    for index in range(1, len(parent)):
-        factors[index] *= factors[parent[index]]
+    for nodes, parents in reversed(partition.generations):
+        factors[nodes] += divide(spare[nodes], carried[nodes])
+        _add(spare, parents, spare[nodes] * (carried[nodes] == 0))
+        _add(carried, parents, carried[nodes] * factors[nodes])
+    if len(stranded := np.flatnonzero((spare[0] != 0) & (carried[0] == 0))):
+        cause = f"{column_name(stranded[0])} has no respondent to carry the weight"
+        raise problem.error(cause, "A variance needs such respondents in at least two PSUs.")
+    factors[0] += divide(spare[0], carried[0])
+    for nodes, parents in partition.generations:
+        factors[nodes] *= factors[parents]
     return factors
 
 
@@ -111,18 +139,19 @@ def _formula(node: Ints, roles: Roles, factors: Floats) -> Formula:
     return Formula(cell, sparse.csr_array(entries, shape=(len(unit), len(factors))), factors)
 
 
-def _summary(partition: Partition, roles: Roles, full: Floats, factors: Floats) -> ClassSummary:
-    inside, size = roles.inside, len(partition.parent)
-    by_unit = (inside & (full > 0), roles.carries & (full > 0), inside * full, roles.carries * full)
-    sums = np.column_stack([sum_by(partition.node, size, values.astype(float)) for values in by_unit])
-    units, respondents, whole, carried = partition.upward(sums).T
-    depth = np.zeros(size, np.intp)
-    for index in range(1, size):
-        depth[index] = depth[partition.parent[index]] + 1
-    after = partition.upward(factors * sum_by(partition.node, size, roles.carried * full))
-    counts = (units.astype(np.intp), respondents.astype(np.intp))
-    rate, factor = divide(carried, whole), divide(after, carried)
-    return ClassSummary(np.where(inside, partition.node, -1), partition.names, depth, *counts, rate, factor)
+def _summary(
+    partition: Partition, roles: Roles, full: Floats, started: Floats, factors: Floats
+) -> ClassSummary:
+    """`started` is the weight of each node's own carriers, with their head start."""
+    size = len(partition.parent)
+    # For each node, three groups: units that take no part or have no weight, givers, and carriers.
+    group = 3 * partition.node + (roles.inside.view(np.int8) + roles.carries) * (full > 0)
+    counts, sums = np.bincount(group, minlength=3 * size).astype(float), sum_by(group, 3 * size, full)
+    givers, carriers, given, carried = (partition.upward(by[at::3]) for by in (counts, sums) for at in (1, 2))
+    units, respondents = (givers + carriers).astype(np.intp), carriers.astype(np.intp)
+    rate, factor = divide(carried, given + carried), divide(partition.upward(factors * started), carried)
+    of_unit = np.where(roles.inside, partition.node, -1)
+    return ClassSummary(of_unit, partition.names, partition.depth, units, respondents, rate, factor)
 
 
 def _linearised(
@@ -136,10 +165,12 @@ def _linearised(
         total = partition.upward(sum_by(node, size, influence * roles.carries[:, None]))
         # For each node: what a unit of given weight is worth, and what a unit of carriers' weight displaces.
         worth, displaced = np.zeros_like(total), np.zeros_like(total)
-        for index, parent in enumerate(partition.parent):
-            left = total[index] - weight[index] * displaced[parent]
-            worth[index] = left / (carried[index] + spare[index]) if carried[index] else worth[parent]
-            displaced[index] = displaced[parent] + divide(spare[index] * worth[index], weight[index])
+        top = np.zeros(1, np.intp)
+        for nodes, parents in [(top, top), *partition.generations]:
+            left = total[nodes] - weight[nodes] * displaced[parents]
+            own = divide(left, (carried + spare)[nodes, None])
+            worth[nodes] = np.where(carried[nodes, None] != 0, own, worth[parents])
+            displaced[nodes] = displaced[parents] + divide(spare[nodes, None] * worth[nodes], weight[nodes])
         gained = (before * roles.spare)[:, None] * worth[node]
         return np.asarray(influence - final[:, None] * displaced[node] + gained)
 

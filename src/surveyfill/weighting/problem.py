@@ -1,8 +1,8 @@
 """What a weighting method is given."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Self
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Self, TypeVar
 
 import polars as pl
 
@@ -11,6 +11,16 @@ from surveyfill.numerics.grouping import Floats, Ints, Mask
 from surveyfill.replication.design import name_units
 from surveyfill.replication.weights import Weights
 from surveyfill.variables.derived import Variables
+
+Settled = dict[tuple[str, str], Any]  # by a step's place and a name
+_Found = TypeVar("_Found")
+
+
+@dataclass
+class Weighed:
+    """Where `weigh` keeps its last weighting of the full sample, to use again if it is asked for the same."""
+
+    last: Any = None
 
 
 @dataclass(frozen=True)
@@ -23,6 +33,7 @@ class Sample:
     responded: Mask
     ineligible: Mask
     unknown: Mask  # the units whose eligibility is unknown
+    weighed: Weighed = field(default_factory=Weighed)
 
 
 @dataclass(frozen=True)
@@ -32,6 +43,14 @@ class WeightingProblem:
     sample: Sample
     weights: Weights  # before the step, in the full sample and every replicate
     place: str
+    settled: Settled = field(default_factory=dict)
+
+    def once(self, name: str, compute: Callable[[], _Found]) -> _Found:
+        """What the full sample alone decides, such as the classes. The replicates are given the same."""
+        if (key := (self.place, name)) not in self.settled:
+            self.settled[key] = compute()
+        found: _Found = self.settled[key]
+        return found
 
     @property
     def full(self) -> Floats:

@@ -76,19 +76,21 @@ def solved(
         margins, terms = replace(margins, cell=cell, controls=margins.controls[before]), terms[before]
     targets = Targets(margins, problem.at("margins") if options.files(problem.place) else problem)
     solver, remedy = CalibrationSolver(margins.controls, terms, curve), _remedy(options, curve, targets)
-    example = cross(margins.cell)[1]
+    example = cross(margins.cell)[1] if curve.bounds_weight else None
 
     def solve(part: Weights, columns: Ints, start: Floats) -> Floats:
         block = targets.block(part, columns)
-        block = replace(block, own=part.own(example)) if curve.bounds_weight else block
+        block = block if example is None else replace(block, own=part.own(example))
         parameters, misses = solver.solve(block, start)
         targets.require_met(block, misses, columns, remedy)
         return parameters
 
     start = _STARTS[curve.link](targets.overall) * margins.in_first.astype(float)
-    first = solve(Weights.plain(problem.full), FULL_SAMPLE, start)[:, 0]
+    first = problem.once("solution", lambda: solve(Weights.plain(problem.full), FULL_SAMPLE, start)[:, 0])
     parameters = np.empty((len(first), weights.columns))
-    for columns, part in weights.in_blocks(max(len(first) ** 2, len(example))) if weights.columns > 1 else ():
+    for columns, part in (
+        weights.in_blocks(max(len(first) ** 2, terms.shape[0])) if weights.columns > 1 else ()
+    ):
         parameters[:, columns] = solve(part, columns, first)
     parameters[:, 0] = first
     return targets.adjustment(Formula(margins.cell, terms, parameters, curve)), targets

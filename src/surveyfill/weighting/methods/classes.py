@@ -6,7 +6,7 @@ from surveyfill.phrases import names, phrase
 from surveyfill.schemas.sections.weighting import LateRespondents, Merging
 from surveyfill.weighting.merging import coded, form_classes
 from surveyfill.weighting.method import Adjustment, WeightingMethod
-from surveyfill.weighting.partition import Roles, carry
+from surveyfill.weighting.partition import Partition, Roles, carry
 from surveyfill.weighting.problem import WeightingProblem
 
 _LARGE_FACTOR = 2
@@ -17,10 +17,13 @@ def classes(options: Merging, problem: WeightingProblem, roles: Roles | None = N
 
     The classes are formed once, from the full sample. Shapes: the factors are classes × (1 + R).
     """
-    roles = roles or Roles.plain(problem)
-    variables = coded(options.cells, roles.inside, problem)
-    partition = form_classes(variables, roles, problem, options.min_respondents, options.max_factor)
-    adjustment = carry(partition, roles, problem)
+    parts = roles or Roles.plain(problem)
+
+    def formed() -> Partition:
+        variables = coded(options.cells, parts.inside, problem)
+        return form_classes(variables, parts, problem, options.min_respondents, options.max_factor)
+
+    adjustment = carry(problem.once("classes", formed), parts, problem)
     if options.max_factor is None:
         remedy = f"Set `max_factor` to merge classes whose factor is above {_LARGE_FACTOR}."
         problem.warn_of_large_factor(adjustment.formula.parameters[:, 0].max(), _LARGE_FACTOR, remedy)

@@ -9,7 +9,7 @@ from surveyfill.phrases import phrase
 from surveyfill.schemas.sections.weighting import Duplicate
 from surveyfill.weighting.merging import coded, form_classes
 from surveyfill.weighting.method import Adjustment, WeightingMethod
-from surveyfill.weighting.partition import Roles, carry
+from surveyfill.weighting.partition import Partition, Roles, carry
 from surveyfill.weighting.problem import WeightingProblem
 
 
@@ -20,6 +20,10 @@ def duplicate(options: Duplicate, problem: WeightingProblem) -> Adjustment:
     The replicates keep those factors, and scale each cell to its own weight. Choosing the stand-ins afresh
     would move weight between neighbours, whose differences would then count as variance twice.
     """
+    return carry(*problem.once("classes", lambda: _lined_up(options, problem)), problem)
+
+
+def _lined_up(options: Duplicate, problem: WeightingProblem) -> tuple[Partition, Roles]:
     sample, full, roles = problem.sample, problem.full, Roles.plain(problem)
     partition = form_classes(coded(options.cells, roles.inside, problem), roles, problem, least=1)
     keys = [sample.variables.codes(sample.frame, name) for name in options.order_by]
@@ -31,7 +35,7 @@ def duplicate(options: Duplicate, problem: WeightingProblem) -> Adjustment:
     stand_in = _stand_ins(partition.node[line], roles.carries[line])
     given = roles.gives[line] & (stand_in >= 0)
     gained = sum_by(line[stand_in[given]], len(full), full[line[given]])
-    return carry(partition, replace(roles, head_start=1 + divide(gained, full)), problem)
+    return partition, replace(roles, head_start=1 + divide(gained, full))
 
 
 def _stand_ins(node: Ints, responded: Mask) -> Ints:

@@ -1,5 +1,7 @@
 """Weights from a regression of response on variables known for all units (Chapman 1976, section 3.5)."""
 
+from functools import partial
+
 import numpy as np
 import polars as pl
 from scipy import sparse
@@ -14,7 +16,7 @@ from surveyfill.schemas.sections.weighting import MIN_RESPONDENTS, Propensity
 from surveyfill.weighting.linearisation import CalibrationRegression, Linearisation
 from surveyfill.weighting.merging import form_classes
 from surveyfill.weighting.method import AdjustedUnit, Adjustment, WeightingMethod
-from surveyfill.weighting.partition import Roles, carry
+from surveyfill.weighting.partition import Partition, Roles, carry
 from surveyfill.weighting.problem import WeightingProblem, column_name
 
 # For each `link`: the kind of regression, and the curve from its linear predictor to the factor 1/p.
@@ -32,11 +34,16 @@ def propensity(options: Propensity, problem: WeightingProblem) -> Adjustment:
     """
     kind, link = _LINKS[options.link]
     family, weights, responded = FAMILIES[kind], problem.weights, problem.sample.responded
-    model = _Model(options, problem, family)
-    (first,), _ = model.coefficients(Weights.plain(problem.full), FULL_SAMPLE, None)
+    model = problem.once("model", lambda: _Model(options, problem, family))
+    (first,), _ = problem.once(
+        "fit", lambda: model.coefficients(Weights.plain(problem.full), FULL_SAMPLE, None)
+    )
     fitted = family.mean(model.x @ first)
     if options.classes:
-        return _in_classes(options.classes, options.min_respondents or MIN_RESPONDENTS, model, fitted)
+        classes = partial(
+            _classes, options.classes, options.min_respondents or MIN_RESPONDENTS, model, fitted
+        )
+        return carry(problem.once("classes", classes), Roles.plain(problem), problem)
 
     coefficients, stranded = np.empty((weights.columns, len(first))), 0
     # A fit that ran off to a propensity of 0 or 1 is a bad start for the replicates' fits.
@@ -117,7 +124,7 @@ class _Model:
         return int(stranded.any(axis=0).sum())
 
 
-def _in_classes(count: int, least: int, model: _Model, fitted: Floats) -> Adjustment:
+def _classes(count: int, least: int, model: _Model, fitted: Floats) -> Partition:
     # Rounding keeps together the propensities that differ only in the fit's last bits.
     rounded = np.round(fitted, 10)[model.row[model.units]]
     cuts = np.unique(np.quantile(rounded, np.arange(1, count + 1) / count, method="inverted_cdf"))
@@ -125,8 +132,7 @@ def _in_classes(count: int, least: int, model: _Model, fitted: Floats) -> Adjust
     code[model.units] = np.searchsorted(cuts, rounded)
     names = pl.Series("chance", [f"up to {cut:.4g} (class {n})" for n, cut in enumerate(cuts, start=1)])
     roles = Roles.plain(model.problem)
-    partition = form_classes([(names.gather(np.maximum(code, 0)), code)], roles, model.problem, least)
-    return carry(partition, roles, model.problem)
+    return form_classes([(names.gather(np.maximum(code, 0)), code)], roles, model.problem, least)
 
 
 def _describe(options: Propensity) -> str:

@@ -30,11 +30,15 @@ def tree(options: Tree, problem: WeightingProblem) -> Adjustment:
     """
     roles, variables = Roles.plain(problem), problem.sample.variables
     categories = variables.categories | variables.levels.keys()
-    predictors = [
-        _Predictor(values, code, _is_ordered(values) and values.name not in categories)
-        for values, code in coded(options.predictors, problem.full > 0, problem)
-    ]
-    partition = _grown(options, predictors, problem.full, roles.carries)
+
+    def grown() -> Partition:
+        predictors = [
+            _Predictor(values, code, _is_ordered(values) and values.name not in categories)
+            for values, code in coded(options.predictors, problem.full > 0, problem)
+        ]
+        return _grown(options, predictors, problem.full, roles.carries)
+
+    partition = problem.once("classes", grown)
     if len(partition.parent) == 1 and roles.gives.any():
         problem.warn(
             "no split of the sample shows a difference in response, so it is one class. "
