@@ -12,8 +12,9 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from surveyfill.numerics.grouping import Floats, Ints, blocks, divide, members, starts
+from surveyfill.numerics.grouping import Floats, Ints, divide
 from surveyfill.replication.formula import Curve
+from surveyfill.weighting.hessian import Hessian
 
 # A margin counts as met within this share of its target.
 TOLERANCE = 1e-9
@@ -21,8 +22,6 @@ TOLERANCE = 1e-9
 _PRECISION = 1e-14
 _ITERATIONS = 100
 _HALVINGS = 40
-# Margins share their grand total, so the Hessian is singular without this.
-_RIDGE = 1e-11
 # The slope of a factor at its bound. With none, a margin whose factors all overshot could not come back.
 _HELD = 1e-7
 
@@ -60,6 +59,10 @@ class CalibrationSolver:
     terms: sparse.csr_array  # z, which is x unless units share a factor
     curve: Curve
 
+    @cached_property
+    def hessian(self) -> Hessian:
+        return Hessian(self.controls, self.terms)
+
     def solve(self, block: ColumnBlock, start: Floats) -> tuple[Floats, Floats]:
         """The best λ that was found, and its misses: both margins × columns. The caller judges the misses."""
         active = np.arange(block.sums.shape[1])
@@ -73,7 +76,7 @@ class CalibrationSolver:
             if not going.all():
                 block, active = block.part(np.flatnonzero(going)), active[going]
                 now, misses, slopes = now[:, going], misses[:, going], slopes[:, going]
-            now, misses, slopes = self._step(now, self._direction(slopes, misses), block, least[active])
+            now, misses, slopes = self._step(now, self.hessian.solve(slopes, misses), block, least[active])
             worst = block.worst(misses)
             going = (worst > _PRECISION) & ((worst > TOLERANCE / 10) | (worst < least[active] / 2))
             better = worst < least[active]
@@ -90,20 +93,6 @@ class CalibrationSolver:
         if factors is not free:
             slopes = np.where(factors == free, slopes, _HELD)
         return block.targets - self.controls.T @ (block.sums * factors), block.sums * slopes
-
-    def _direction(self, slopes: Floats, misses: Floats) -> Floats:
-        count = len(misses)
-        flat = sum(products @ slopes[cells] for cells, products in self._products)
-        hessian = np.asarray(flat).T.reshape(-1, count, count)
-        scale = divide(np.ones(1), np.sqrt(np.abs(np.diagonal(hessian, axis1=1, axis2=2))))
-        scaled = hessian * scale[:, :, None] * scale[:, None, :] + _RIDGE * np.eye(count)
-        right = (misses.T * scale)[:, :, None]
-        try:
-            solution = np.linalg.solve(scaled, right)
-        except np.linalg.LinAlgError:
-            # Shared factors make the matrix unsymmetric, and the ridge can then be lost in rounding.
-            solution = np.linalg.pinv(scaled) @ right
-        return np.asarray(solution[:, :, 0] * scale).T
 
     def _step(self, now: Floats, direction: Floats, block: ColumnBlock, least: Floats) -> tuple[Floats, ...]:
         """Halve the step until it stops short of the dual objective's low point, or halves the least miss."""
@@ -123,16 +112,3 @@ class CalibrationSolver:
     @cached_property
     def _largest(self) -> Floats:
         return np.asarray(abs(self.terms).max(axis=0).toarray()).reshape(-1, 1)
-
-    @cached_property
-    def _products(self) -> list[tuple[slice, sparse.csc_array]]:
-        """Each cell's x z', flattened to margins² × cells, for one run of cells after another."""
-        count, products = self.controls.shape[1], []
-        sizes = np.diff(self.controls.indptr).astype(np.intp) * np.diff(self.terms.indptr)
-        for cells in blocks(sizes):
-            x, z = self.controls[cells], self.terms[cells]
-            first, second = members(z.indptr.astype(np.intp), x.tocoo().row.astype(np.intp))
-            position = x.indices[first].astype(np.int32) * count + z.indices[second].astype(np.int32)
-            entries = (x.data[first] * z.data[second], position, starts(sizes[cells]).astype(np.int32))
-            products.append((cells, sparse.csc_array(entries, shape=(count**2, x.shape[0]))))
-        return products

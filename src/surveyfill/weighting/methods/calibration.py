@@ -75,7 +75,8 @@ def solved(
         before = margins.cell[unit]
         margins, terms = replace(margins, cell=cell, controls=margins.controls[before]), terms[before]
     targets = Targets(margins, problem.at("margins") if options.files(problem.place) else problem)
-    solver, remedy = CalibrationSolver(margins.controls, terms, curve), _remedy(options, curve, targets)
+    solver = problem.once("solver", lambda: CalibrationSolver(margins.controls, terms, curve))
+    remedy = _remedy(options, curve, targets)
     example = cross(margins.cell)[1] if curve.bounds_weight else None
 
     def solve(part: Weights, columns: Ints, start: Floats) -> Floats:
@@ -89,7 +90,7 @@ def solved(
     first = problem.once("solution", lambda: solve(Weights.plain(problem.full), FULL_SAMPLE, start)[:, 0])
     parameters = np.empty((len(first), weights.columns))
     for columns, part in (
-        weights.in_blocks(max(len(first) ** 2, terms.shape[0])) if weights.columns > 1 else ()
+        weights.in_blocks(max(solver.hessian.size, terms.shape[0])) if weights.columns > 1 else ()
     ):
         parameters[:, columns] = solve(part, columns, first)
     parameters[:, 0] = first
