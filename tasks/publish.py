@@ -1,6 +1,7 @@
 """Check the quality gates, and write the files that a user takes away."""
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -56,11 +57,14 @@ def publish(
 
     def report(path: Path) -> None:
         # Imported here, so that a run without a report does not wait for the templates' library.
-        from surveyfill.report.page import render
+        from surveyfill.report import page
 
         is_long = "fractions.parquet" in writers
-        said = content(completions, items, estimates, gates, provenance, last_good, warnings(), is_long)
-        path.write_text(render(said), encoding="utf-8")
+        # The figures are mostly numpy's work, which leaves Python free to compile the templates.
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(page.load_templates)
+            said = content(completions, items, estimates, gates, provenance, last_good, warnings(), is_long)
+        path.write_text(page.render(said), encoding="utf-8")
 
     rates = [(None, unit, None), *((item.name, item.reported, item.imputed.weighted) for item in items)]
     response = [

@@ -26,6 +26,12 @@ MOST_BYTES = 2_900_000
 _ALLOWANCES = ((1000, 2000), (200, 600), (40, 300), (8, 100))
 
 
+def load_templates() -> None:
+    """Compile them ahead of `render`, which would otherwise do so."""
+    for name in ("report", "tables", "estimates", "response", "items", "weights"):
+        _environment(_ALLOWANCES[0][1]).get_template(f"{name}.html")
+
+
 def render(content: Content) -> str:
     estimates = Estimates(content.spec, disclosure.withheld(content.estimates))
     sensitivity = Sensitivity(estimates)

@@ -2,7 +2,9 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Self
 
+import numpy as np
 import polars as pl
 
 from surveyfill.numerics.grouping import Floats
@@ -11,13 +13,18 @@ from surveyfill.numerics.grouping import Floats
 @dataclass(frozen=True)
 class WeightStep:
     name: str
-    weights: Floats  # of the units that have one after the step
-    factors: Floats | None = None  # of the units that had a weight before it
+    units: int  # that have a weight after the step
+    total: float
+    ends: tuple[float, float]  # the least and the most of their weights
+    kish: float  # Kish's (1965) design effect of unequal weights, n Σ w² / (Σ w)²
+    factors: tuple[float, float] | None  # the least and the most, of the units that had a weight before it
 
-    @property
-    def kish(self) -> float:
-        """Kish's (1965) design effect of unequal weights, n Σ w² / (Σ w)²."""
-        return float(len(self.weights) * (self.weights**2).sum() / self.weights.sum() ** 2)
+    @classmethod
+    def of(cls, name: str, weights: Floats, factors: Floats | None = None) -> Self:
+        held = weights if weights.all() else weights[weights != 0]
+        total, ends = float(held.sum()), (float(held.min()), float(held.max()))
+        moved = None if factors is None else (float(factors.min()), float(factors.max()))
+        return cls(name, len(held), total, ends, float(len(held) * (held @ held) / np.square(total)), moved)
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,10 @@ import numpy as np
 import polars as pl
 
 from surveyfill.estimation.totals.imputation_step import Imputation
-from surveyfill.numerics.grouping import Ints, Mask, cross, mask, union
+from surveyfill.numerics.grouping import Ints, Mask, cross, mask, sum_by, union
 from surveyfill.report.disclosure import LEAST_UNITS
 from surveyfill.report.items import DonorUse, ItemResponse, ItemSummary, Pattern, StepSummary
-from surveyfill.report.rates import Whole
+from surveyfill.report.rates import Rate, Whole
 from surveyfill.run_data.completion import Completions
 from surveyfill.run_data.inputs import Inputs
 from surveyfill.run_data.scenarios import Scenario
@@ -80,7 +80,6 @@ def gap_patterns(completions: Completions, items: Sequence[ItemResponse]) -> lis
     """The commonest sets of variables that a respondent lacks, once the edits have been applied."""
     inputs, data = completions.scenarios.inputs, completions.first
     responded, weights = inputs.design.responded, data.weights.full
-    respondents = Whole(responded, weights)
     missing = {
         item.name: inputs.reported[item.name].is_null().to_numpy()
         & applies(data.resolved, item.name, if_undecided=True)
@@ -90,13 +89,21 @@ def gap_patterns(completions: Completions, items: Sequence[ItemResponse]) -> lis
     if not missing:
         return []
     pattern, example = cross(*_packed(list(missing.values())))
-    counts = np.bincount(pattern[responded], minlength=len(example))
+    own = pattern[responded]
+    counts, sums = np.bincount(own, minlength=len(example)), sum_by(own, len(example), weights[responded])
+
+    def rate(patterns: Mask | int) -> Rate:
+        total = sums.sum()
+        return Rate(
+            int(counts[patterns].sum()), len(own), float(sums[patterns].sum() / total) if total else None
+        )
+
     shown = [at for at in np.argsort(-counts, kind="stable")[:_MOST_PATTERNS] if counts[at] >= LEAST_UNITS]
     found = []
     for each in shown:
         names = [name for name in missing if missing[name][example[each]]]
-        found.append(Pattern(names, respondents.rate(pattern == each)))
-    rest = respondents.rate(~mask(np.array(shown, np.intp), len(example))[pattern])
+        found.append(Pattern(names, rate(each)))
+    rest = rate(~mask(np.array(shown, np.intp), len(example)))
     return [*found, Pattern(None, rest)] if found and rest.count else found
 
 

@@ -28,31 +28,34 @@ def _expected(inputs: Inputs) -> Mask:
 
 def summarise_weights(inputs: Inputs) -> WeightSummary:
     design = inputs.design
-    weights = [design.weight * design.responded]
-    steps, details = [WeightStep("base weights, all units", design.weight[design.weight != 0])], []
+    # Every step has a factor for each respondent, in this order.
+    respondents, factors = np.flatnonzero(design.responded), inputs.table("weight_factors")
+    weights = [design.weight.take(respondents)]
+    steps, details = [WeightStep.of("base weights, all units", design.weight)], []
     if not design.responded.all():
-        steps.append(WeightStep("base weights, respondents", weights[0][weights[0] != 0]))
-    for (index,), rows in inputs.table("weight_factors").partition_by("step", as_dict=True).items():
+        steps.append(WeightStep.of("base weights, respondents", weights[0]))
+    for rows in factors.iter_slices(len(respondents)):
+        index, factor = rows["step"][0], rows["factor"].to_numpy()
         if index == ELIGIBILITY:
             name, carriers = "unknown eligibility", "Eligibility known"
         else:
             name = inputs.spec.weighting[index].method
             carriers = METHODS[name].carriers
         name += f" (weighting.{index})" if any(step.name == name for step in steps) else ""
-        factors = np.zeros(len(design.weight))
-        factors[rows["unit"].to_numpy()] = rows["factor"].to_numpy()
-        after = weights[-1] * factors
-        steps.append(WeightStep(name, after[after != 0], factors[weights[-1] > 0]))
-        weights.append(after)
+        had_weight = weights[-1] > 0
+        weights.append(weights[-1] * factor)
+        steps.append(WeightStep.of(name, weights[-1], factor if had_weight.all() else factor[had_weight]))
         own = (inputs.table(t).filter(step=index) for t in ("weight_classes", "merges", "weight_margins"))
         details.append(StepDetail(name, carriers, *own))
-    compared = list(comparisons(inputs, _expected(inputs), weights))
+    compared = list(comparisons(inputs, _expected(inputs), respondents, weights))
     return WeightSummary(steps, details, _outcomes(inputs), _estimated_rate(inputs), compared)
 
 
 def _outcomes(inputs: Inputs) -> dict[str, Floats]:
     design, later = inputs.design, _substitutes(inputs)
     others = design.ineligible | design.unknown | later
+    if not others.any():
+        return {}
     kinds = {
         "respondents": design.responded & ~later,
         "nonrespondents": ~design.responded & ~others,
@@ -61,11 +64,13 @@ def _outcomes(inputs: Inputs) -> dict[str, Floats]:
         "substitutes that responded": design.responded & later,
         "substitutes that did not": ~design.responded & later,
     }
-    return {name: design.weight[units] for name, units in kinds.items() if units.any() and others.any()}
+    return {name: design.weight[units] for name, units in kinds.items() if units.any()}
 
 
 def _estimated_rate(inputs: Inputs) -> float | None:
     design, unknown = inputs.design, inputs.design.unknown
+    if not unknown.any():
+        return None
     weight = design.weight * ~_substitutes(inputs)
     eligible = weight[_expected(inputs) & ~unknown].sum()
     if not weight[unknown].any() or not eligible:
