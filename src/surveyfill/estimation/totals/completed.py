@@ -189,7 +189,7 @@ class Completed:
     def in_fractions(self, term: Term) -> Mask | None:
         """The units for which the term has several values, each with a fraction. None if there are none."""
         names = {name for factor in term for name in factor.moves_with}
-        each = [step.filled(names) for step in self.filling(names) if step.options.fractional]
+        each = [step.filled(names) for step in self.filling(names) if step.options.fractional and step.varies]
         return np.asarray(np.any(each, axis=0)) if each else None
 
     def values(self, term: Term, units: Ints) -> Floats | Mask:

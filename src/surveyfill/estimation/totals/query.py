@@ -16,15 +16,7 @@ from surveyfill.estimation.totals.requests import Requests
 from surveyfill.estimation.totals.selection import Members, Selection
 from surveyfill.estimation.totals.terms import ONE, Quantity, Terms
 from surveyfill.imputation.variance.records import Records
-from surveyfill.numerics.grouping import (
-    Floats,
-    Ints,
-    Mask,
-    each_group,
-    even_blocks,
-    stacked,
-    union,
-)
+from surveyfill.numerics.grouping import Floats, Ints, Mask, each_group, even_blocks, stacked, union
 from surveyfill.replication.weights import Weights
 
 
@@ -84,10 +76,8 @@ class Query:
     def totals(self, quantities: Sequence[Quantity]) -> Floats:
         """Quantities × 2 × domains × columns: with the imputation repeated in each replicate, then fixed."""
         totals = np.zeros((len(quantities), 2, self.size, self.data.weights.columns))
-        wanted, owners = (
-            self._wanted(quantities),
-            [own for own, q in zip(totals, quantities, strict=True) for _ in q],
-        )
+        wanted = self._wanted(quantities)
+        owners = [own for own, quantity in zip(totals, quantities, strict=True) for _ in quantity]
         for requests in Requests.each_of(self.data):
             for total, parts in zip(owners, requests.parts(wanted), strict=True):
                 for part in parts:
