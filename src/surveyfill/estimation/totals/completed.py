@@ -112,10 +112,9 @@ class Completed:
 
     def holding(self, multiple: bool, means: bool) -> Self:
         """The same, with replicates that leave multiply imputed values, or imputed means, as they are."""
-        plain, made = (
-            e._variant(holds_multiple=multiple, holds_means=means) for e in (self.full_sample, self)
-        )
-        vars(made)["_full_sample"] = plain
+        held = {"holds_multiple": multiple, "holds_means": means}
+        made = self._variant(**held)
+        vars(made)["_full_sample"] = self.full_sample._variant(**held)
         return made
 
     def _variant(self, **changes: Any) -> Self:

@@ -160,10 +160,8 @@ def _in_settled(data: Completed, item: Item, crossings: dict[Selection, Crossing
 
 def _in_imputed(data: Completed, item: Item, selection: Selection, source: Source) -> Sums:
     """A record's domain goes with its imputed values. A shift can reach domains that have no row."""
-    count, totals = (
-        len(item.terms),
-        np.zeros((2, (selection.size + 1) * len(item.terms), data.weights.columns)),
-    )
+    count = len(item.terms)
+    totals = np.zeros((2, (selection.size + 1) * len(item.terms), data.weights.columns))
     for piece, column, row in _records(item, selection, selection.slots, source):
         totals += _replicate_totals(piece, (row + 1) * count + column, totals.shape[1], data.weights)
     yield from _by_term(item, selection, totals.reshape(2, selection.size + 1, count, -1)[:, 1:])
@@ -201,10 +199,8 @@ def _replicate_totals(piece: Records, position: Ints, size: int, weights: Weight
     if next(even_blocks(len(example), weights.columns, scale=2)).stop < len(example):
         parts = even_blocks(len(piece), weights.columns)
         return reduce(np.add, (_replicate_totals(piece.take(p), position[p], size, weights) for p in parts))
-    sums, totals = (
-        weights.totals(group, len(example), piece.weighed, piece.value),
-        np.zeros((2, size, weights.columns)),
-    )
+    sums = weights.totals(group, len(example), piece.weighed, piece.value)
+    totals = np.zeros((2, size, weights.columns))
     rows = [(each.table, each.row[example]) for each in piece.multipliers]
     if (held := reduce(np.multiply, (table[row, :1] for table, row in rows))).any():
         totals[1] = sum_by(position[example], size, sums * held)

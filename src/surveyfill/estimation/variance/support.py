@@ -176,9 +176,8 @@ def _of_query(
 ) -> dict[str, Floats]:
     among, has = query.among()
     make = partial(_Counts, among, query.size, clusters, query.data.full_sample.weights.base)
-    counts = (
-        query.data.once((query.selection, clusters), make) if among is query.selection.members else make()
-    )
+    is_shared = among is query.selection.members
+    counts = query.data.once((query.selection, clusters), make) if is_shared else make()
     return counts.columns(has, imputed, rate)
 
 
