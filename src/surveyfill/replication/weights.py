@@ -8,7 +8,17 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from surveyfill.numerics.grouping import Floats, Ints, Mask, compact, cross, even_blocks, narrowed, sum_by
+from surveyfill.numerics.grouping import (
+    BLOCK,
+    Floats,
+    Ints,
+    Mask,
+    compact,
+    cross,
+    even_blocks,
+    narrowed,
+    sum_by,
+)
 from surveyfill.replication.deferred import Deferred, Factors, fits_a_table, selected, tabulated
 from surveyfill.replication.formula import FULL_SAMPLE, Formula
 
@@ -137,7 +147,10 @@ class Weights:
         """
         each = np.broadcast_to(values, units.shape)
         if self._table is not None:
-            return np.asarray(sparse.coo_array((each, (group, units)), (size, len(self.base))) @ self._table)
+            entries = sparse.coo_array((each, (group, units)), (size, len(self.base)))
+            # In the order of the units, a table that outgrows the processor's cache is read twice as fast.
+            is_long = len(units) * self.columns > BLOCK and len(units) > 20 * size
+            return np.asarray((entries.tocsc() if is_long else entries) @ self._table)
         if self.formulas or isinstance(self.psu_factors, Deferred):
             return self._totals_by_unit(group, size, units, each)
         totals = np.zeros((size, self.columns))

@@ -14,7 +14,7 @@ import numpy as np
 import polars as pl
 
 from surveyfill.estimation.totals.expansion import Term, expanded, through_cells
-from surveyfill.estimation.totals.imputation_step import Imputation
+from surveyfill.estimation.totals.imputation_step import Imputation, Perturbed
 from surveyfill.estimation.totals.tally import Found, Tally
 from surveyfill.imputation.fills import Fills, complete
 from surveyfill.imputation.fractional.joint import FractionsByPattern
@@ -23,6 +23,7 @@ from surveyfill.imputation.variance.dependent_cells import DependentCells
 from surveyfill.imputation.variance.domains import Domains
 from surveyfill.imputation.variance.fuller_kim import FefiFractions
 from surveyfill.imputation.variance.perturbations import Perturbations
+from surveyfill.imputation.variance.rao_shao import RaoShaoAdjustment
 from surveyfill.imputation.variance.records import Contribution, Factor, Records, as_multiples
 from surveyfill.numerics.grouping import Floats, Ints, Mask, mask
 from surveyfill.replication.weights import Weights
@@ -238,7 +239,7 @@ class Completed:
         names = {name for factor in term for name in factor.names}.union(*(each.cells for each in later))
         replaced = {name for each in later for name in each.fractions.variables}
         replaced.update(instead.variables if instead else ())
-        used = [each for step in self.moving(term) for each in step.fractions if each.variables & varying]
+        used = [each for each in self.fractions(term) if each.variables & varying]
         fractions = [self._coarse(each, names) for each in used if each.variables.isdisjoint(replaced)]
         first = self._coarse(instead, names) if instead else None
         later = [replace(each, fractions=self._coarse(each.fractions, names)) for each in later]
@@ -281,17 +282,26 @@ class Completed:
 
     def shifts(self, term: Term, domains: Domains) -> Iterator[Records]:
         """What the single imputations add in the replicates, each with the others at their own values."""
-        moved = [factor for factor in term if factor.moves_with]
-        is_quadratic = len(moved) <= 2 and all(factor.is_variable for factor in moved)
-        for step in self.moving(term):
-            if self.holds(step) or step.options.fractional:
-                continue
-            if step.rao_shao:
-                recipients, later = np.flatnonzero(step.rao_shao.recipient), self.dependent_cells(step, term)
-                yield from self.pieces(term, domains, recipients, step.rao_shao, later)
-            for estimator in step.perturbed + (() if is_quadratic else step.curvatures):
+        for step, rao_shao, perturbed in self.shifting(term):
+            if rao_shao:
+                recipients, later = np.flatnonzero(rao_shao.recipient), self.dependent_cells(step, term)
+                yield from self.pieces(term, domains, recipients, rao_shao, later)
+            for estimator in perturbed:
                 for piece, entry in self.perturbed(term, domains, step, estimator.perturbations):
                     yield from estimator.shifted(piece, entry, self.weights, self.full_sample.weights.base)
+
+    def shifting(
+        self, term: Term
+    ) -> list[tuple[Imputation, RaoShaoAdjustment | None, tuple[Perturbed, ...]]]:
+        """The steps that shift the term, each with its estimators."""
+        moved = [factor for factor in term if factor.moves_with]
+        is_quadratic = len(moved) <= 2 and all(factor.is_variable for factor in moved)
+        steps = (step for step in self.moving(term) if not self.holds(step) and not step.options.fractional)
+        return [(s, s.rao_shao, s.perturbed + (() if is_quadratic else s.curvatures)) for s in steps]
+
+    def fractions(self, term: Term) -> list[Contribution]:
+        """Those of the fractional steps that the term depends on."""
+        return [each for step in self.moving(term) for each in step.fractions]
 
     def perturbed(
         self, term: Term, domains: Domains, step: Imputation, tried: Perturbations

@@ -9,7 +9,7 @@ Shapes: a total is 2 × domains × (1 + R), first with the imputation repeated i
 it held fixed. The first axis has one entry where the two are the same.
 """
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence, Sized
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 
@@ -33,6 +33,7 @@ from surveyfill.numerics.grouping import (
     narrowed,
     sum_by,
 )
+from surveyfill.numerics.threads import side_by_side
 from surveyfill.replication.weights import Weights
 
 # The total of a term in each domain of a selection. The term begins with the selection's `conditions`.
@@ -44,12 +45,20 @@ Source = Callable[[Term, Domains], Iterable[Records]]
 _MOST_STEPS = 16
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Item:
     factors: tuple[Factor, ...]  # those that all its terms have
     variables: tuple[Factor, ...]  # whose levels the terms indicate
     terms: dict[tuple[Hashable, ...], tuple[Factor, ...]] = field(default_factory=dict)  # by those levels
     selections: dict[Selection, None] = field(default_factory=dict)
+
+    @property
+    def every_factor(self) -> Term:
+        return [
+            *self.factors,
+            *self.variables,
+            *(factor for each in self.selections for factor in each.slots),
+        ]
 
     def columns(self, data: Completed, units: Ints) -> Iterator[Floats | Mask]:
         """Each term's values for these units, and 0 for those that have fractional values."""
@@ -72,13 +81,13 @@ def completed_totals(data: Completed, wanted: Iterable[Wanted]) -> Sums:
     for items, crossings in _arranged(data, wanted):
         for crossing in crossings:
             yield from _of_completed(data, crossing, [each for each in items if _serves(crossing, each)])
-        yield from _of_recipients(data, items, crossings, partial(_fractional, data))
+        yield from _of_recipients(data, items, crossings, partial(_fractional, data), data.fractions)
 
 
 def shift_totals(data: Completed, wanted: Iterable[Wanted]) -> Sums:
     """What single imputations add in the replicates. A total that none moves is left out."""
     for items, crossings in _arranged(data, wanted):
-        yield from _of_recipients(data, items, crossings, data.shifts)
+        yield from _of_recipients(data, items, crossings, data.shifts, data.shifting)
 
 
 def _fractional(data: Completed, term: Term, domains: Domains) -> Iterable[Records]:
@@ -123,24 +132,40 @@ def _of_completed(data: Completed, crossing: Crossing, items: Sequence[Item]) ->
 
 
 def _of_recipients(
-    data: Completed, items: Sequence[Item], crossings: Sequence[Crossing], source: Source
+    data: Completed,
+    items: Sequence[Item],
+    crossings: Sequence[Crossing],
+    source: Source,
+    estimators: Callable[[Term], Sized],
 ) -> Sums:
-    slots = ([factor for each in item.selections for factor in each.slots] for item in items)
-    steps = [
-        data.moving((*item.factors, *item.variables, *by)) for item, by in zip(items, slots, strict=True)
-    ]
-    last_use = {id(step): number for number, own in enumerate(steps) for step in own}
+    """`estimators` gives what the source needs for a term, and nothing if it has no records."""
+    steps = {item: found for item in items if (found := data.moving(item.every_factor))}
+    last_use = {id(step): item for item, own in steps.items() for step in own}
     crossing_of = {selection: crossing for crossing in crossings for selection in crossing.rows}
-    for number, item in enumerate(items):
-        if not steps[number]:
-            continue
-        if settled := [each for each in item.selections if each.is_settled]:
-            yield from _in_settled(data, item, {each: crossing_of[each] for each in settled}, source)
-        for selection in (each for each in item.selections if not each.is_settled):
-            yield from _in_imputed(data, item, selection, source)
-        for step in steps[number] if len(last_use) > _MOST_STEPS else ():
-            if last_use[id(step)] == number:
+
+    def has_records(item: Item) -> bool:
+        """To make an estimator can draw random numbers or warn, so that is done in one thread, in order."""
+        data.fractions(item.every_factor)
+        return len(estimators(item.every_factor)) > 0
+
+    size = data.frame.height * data.weights.columns * (len(steps) > 1)
+    for item, sums in side_by_side(
+        partial(_of_item, data, crossing_of, source), filter(has_records, steps), size
+    ):
+        yield from sums
+        for step in steps[item] if len(last_use) > _MOST_STEPS else ():
+            if last_use[id(step)] is item:
                 step.forget()
+
+
+def _of_item(
+    data: Completed, crossings: dict[Selection, Crossing], source: Source, item: Item
+) -> tuple[Item, list[tuple[Wanted, Floats]]]:
+    settled = {each: crossings[each] for each in item.selections if each.is_settled}
+    found = list(_in_settled(data, item, settled, source)) if settled else []
+    for selection in (each for each in item.selections if not each.is_settled):
+        found += _in_imputed(data, item, selection, source)
+    return item, found
 
 
 def _in_settled(data: Completed, item: Item, crossings: dict[Selection, Crossing], source: Source) -> Sums:
@@ -171,7 +196,7 @@ def _records(
     item: Item, selection: Selection, by: Term, source: Source
 ) -> Iterator[tuple[Records, Ints, Ints]]:
     """Pieces, beside each record's position among the item's terms, and its row by the `by` factors."""
-    slots = [replace(each, slot=len(by) + at, is_variable=False) for at, each in enumerate(item.variables)]
+    slots = [replace(each, slot=len(by) + at) for at, each in enumerate(item.variables)]
     domains = Domains(len(by) + len(slots), selection.domains.place)
     columns = {levels: at for at, levels in enumerate(item.terms)}
     settled = (factor for factor in selection.where if not factor.moves_with)

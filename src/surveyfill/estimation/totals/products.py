@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from surveyfill.numerics import grouping
 from surveyfill.numerics.grouping import Floats, Ints, Mask, cross, even_blocks, stable_order
+from surveyfill.numerics.threads import side_by_side
 from surveyfill.replication.weights import Weights
 
 
@@ -33,17 +34,19 @@ class Products:
 
     def of(self, columns: Iterable[Floats | Mask]) -> Iterator[Floats]:
         """For columns of values beside the units: groups × some of the columns × (1 + R), in turn."""
+        return side_by_side(self._product, self._batches(columns), len(self._order) * self._weights.columns)
+
+    def _batches(self, columns: Iterable[Floats | Mask]) -> Iterator[list[NDArray[Any]]]:
         waiting, held = list[NDArray[Any]](), 0
         for column in columns:
             summed = column if self._bins is None else np.bincount(self._bins, column * self._base)
             waiting.append(summed.take(self._order))
-            # Each batch of columns fetches the weights again, so it is as large as memory comfortably allows.
             held += waiting[-1].nbytes // 8 + self.size * self._weights.columns
-            if held > 2 * grouping.BLOCK:
-                yield self._product(waiting)
+            if held > grouping.BLOCK:
+                yield waiting
                 waiting, held = [], 0
         if waiting:
-            yield self._product(waiting)
+            yield waiting
 
     def _product(self, columns: list[NDArray[Any]]) -> Floats:
         """Indicators take a byte each, and become numbers only a few units at a time."""

@@ -87,7 +87,7 @@ class Terms:
         """For each level, 1 where the variable has it."""
 
         def made() -> list[Factor]:
-            variable = self.factor(pl.col(name))
+            variable = replace(self.factor(pl.col(name)), is_variable=False)
             each = ((self.factor(pl.col(name) == level), level) for level in levels)
             return [replace(factor, indicates=(variable, level)) for factor, level in each]
 
