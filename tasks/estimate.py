@@ -73,16 +73,19 @@ def _in_batches(
     entries: Sequence["_Entry"], estimating: BlockEstimator
 ) -> Iterator[tuple["_Entry", list[Estimator]]]:
     """Each entry with its estimators. As many as memory allows ask for their totals before any gets them."""
-    batch: deque[tuple[_Entry, list[Estimator]]] = deque()
+    batch, unplanned = deque[tuple[_Entry, list[Estimator]]](), 0
     for entry in entries:
-        batch.append((entry, entry.estimators(estimating) if can_wait(entry.options) else []))
-        for estimator in batch[-1][1]:
+        planned = entry.estimators(estimating) if can_wait(entry.options) else []
+        batch.append((entry, planned))
+        unplanned += not planned
+        for estimator in planned:
             estimating.ask(entry.index, estimator)
-        if entry is entries[-1] or numbers_held(estimating.data) > limits.TOTALS_IN_A_BATCH:
+        if entry is entries[-1] or numbers_held(estimating.data, unplanned) > limits.TOTALS_IN_A_BATCH:
             while batch:
                 waiting, estimators = batch.popleft()
                 yield waiting, estimators or waiting.estimators(estimating)
             estimating.data.known.clear()
+            unplanned = 0
 
 
 def _is_effect(estimates: Sequence[Estimate]) -> pl.Expr:

@@ -93,6 +93,19 @@ def test_a_questionnaire_is_as_its_definitions_give_it_row_by_row(project, metho
         assert {key: row[key] for key in expected} == pytest.approx(expected, rel=1e-9, abs=1e-12)
 
 
+@pytest.mark.parametrize("method", ["hot_deck", "fractional", "abb"])
+def test_threads_change_no_digit(monkeypatch, method):
+    spec = tabulation(method, ["age", "region", "race", "q1"]) | {"imputations": 2}
+    spec["estimates"] = [each for each in spec["estimates"] if each["variable"] in ("q0", "q2", "q3", "q7")]
+    monkeypatch.setattr("surveyfill.numerics.threads._WORTHWHILE", 1)
+    monkeypatch.setattr("surveyfill.estimation.totals.passes._MOST_COLUMNS", 4)
+    found = []
+    for threads in (1, 3):
+        monkeypatch.setattr(pl, "thread_pool_size", lambda threads=threads: threads)
+        found.append(in_memory(spec, questionnaire()))
+    assert_frame_equal(*found, check_exact=True)
+
+
 def test_more_breakdowns_and_levels_take_no_more_passes(monkeypatch):
     calls = Counter()
 
@@ -169,7 +182,7 @@ def test_the_product_is_the_sum_of_weight_times_value(seed, psus, block, written
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("surveyfill.numerics.grouping.BLOCK", block)
         products = Products(weights.written_out if written_out else weights, units, group, 4)
-        found = np.concatenate(list(products.of(columns)), axis=1)
+        found = products.of(columns)
     explicit = (base[:, None] * factors[psu] * adjustment[cell])[units]
     expected = np.einsum("ug,ku,ur->gkr", 1.0 * (group[:, None] == np.arange(4)), np.array(columns), explicit)
     assert found == pytest.approx(expected, rel=1e-11, abs=1e-9)

@@ -70,7 +70,9 @@ def levels_of(name: str, terms: Terms, key: str) -> pl.Series:
 
 def _levels(name: str, terms: Terms, key: str) -> pl.Series:
     dtype = terms.data.resolved[name].dtype
-    levels = terms.data.variables.declared(name, dtype)
+    # A questionnaire's items mostly share their levels.
+    key_of_levels = ("declared", dtype, *terms.data.variables.levels.get(name, ()))
+    levels = terms.data.once(key_of_levels, lambda: terms.data.variables.declared(name, dtype))
     if dtype == pl.Boolean and levels is None:
         levels = pl.Series([False, True])
     if levels is None:

@@ -23,6 +23,7 @@ from surveyfill.estimation.totals.selection import Selection
 from surveyfill.imputation.variance.domains import Domains
 from surveyfill.imputation.variance.records import Factor, Records
 from surveyfill.numerics.grouping import (
+    BLOCK,
     Floats,
     Ints,
     Mask,
@@ -39,10 +40,14 @@ from surveyfill.replication.weights import Weights
 # The total of a term in each domain of a selection. The term begins with the selection's `conditions`.
 Wanted = tuple[Selection, tuple[Factor, ...]]
 Sums = Iterator[tuple[Wanted, Floats]]
+# An item's term, and its value for each unit.
+_Column = tuple["Item", tuple[Factor, ...], Floats | Mask]
 # From a term, and numbers for its domains, to the records that add to its total.
 Source = Callable[[Term, Domains], Iterable[Records]]
 # Passes through more steps than this free each one's working arrays when they are done with it.
 _MOST_STEPS = 16
+# More columns than this make a product no faster, and would leave other threads idle.
+_MOST_COLUMNS = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,8 +84,7 @@ class Item:
 def completed_totals(data: Completed, wanted: Iterable[Wanted]) -> Sums:
     """The totals of the completed values, and of the fractional ones. A total can come in several parts."""
     for items, crossings in _arranged(data, wanted):
-        for crossing in crossings:
-            yield from _of_completed(data, crossing, [each for each in items if _serves(crossing, each)])
+        yield from _of_completed(data, items, crossings)
         yield from _of_recipients(data, items, crossings, partial(_fractional, data), data.fractions)
 
 
@@ -110,25 +114,43 @@ def _arranged(data: Completed, wanted: Iterable[Wanted]) -> Iterator[tuple[list[
         yield list(items.values()), data.once((Crossing, selections), partial(Crossing.fewest, selections))
 
 
-def _serves(crossing: Crossing, item: Item) -> bool:
-    return not crossing.rows.keys().isdisjoint(item.selections)
+def _of_completed(data: Completed, items: Sequence[Item], crossings: Sequence[Crossing]) -> Sums:
+    units, weights = next(iter(items[0].selections)).units, data.weights
+
+    def arranged(crossing: Crossing) -> Products:
+        return Products(weights, units, crossing.cells_of(units), crossing.size)
+
+    products = {each: data.once((each, weights.columns), partial(arranged, each)) for each in crossings}
+    size = len(units) * weights.columns * (len(items) > 1)
+    for sums in side_by_side(partial(_of_columns, products), _in_batches(data, items, units), size):
+        yield from sums
 
 
-def _of_completed(data: Completed, crossing: Crossing, items: Sequence[Item]) -> Sums:
-    units = next(iter(crossing.rows)).units
-    products = data.once(
-        (crossing, data.weights.columns),
-        lambda: Products(data.weights, units, crossing.cells_of(units), crossing.size),
-    )
-    terms = [(item, term) for item in items for term in item.terms.values()]
-    start = 0
-    for totals in products.of(column for each in items for column in each.columns(data, units)):
-        own, start = terms[start : start + totals.shape[1]], start + totals.shape[1]
-        for selection in crossing.rows:
-            by_domain = crossing.by_domain(selection, totals)
-            for column, (item, term) in enumerate(own):
-                if selection in item.selections:
-                    yield (selection, term), by_domain[None, :, column]
+def _in_batches(data: Completed, items: Sequence[Item], units: Ints) -> Iterator[list[_Column]]:
+    batch, held = list[_Column](), 0
+    for item in items:
+        for term, values in zip(item.terms.values(), item.columns(data, units), strict=True):
+            batch.append((item, term, values))
+            if (held := held + values.nbytes // 8) > 4 * BLOCK or len(batch) == _MOST_COLUMNS:
+                yield batch
+                batch, held = [], 0
+    if batch:
+        yield batch
+
+
+def _of_columns(products: dict[Crossing, Products], batch: list[_Column]) -> list[tuple[Wanted, Floats]]:
+    found = []
+    for crossing, each in products.items():
+        if own := [column for column in batch if not crossing.rows.keys().isdisjoint(column[0].selections)]:
+            totals = each.of([values for *_, values in own])
+            for selection in crossing.rows:
+                by_term = zip(own, crossing.by_domain(selection, totals).swapaxes(0, 1), strict=True)
+                found += [
+                    ((selection, term), sums[None])
+                    for (item, term, _), sums in by_term
+                    if selection in item.selections
+                ]
+    return found
 
 
 def _of_recipients(

@@ -54,8 +54,11 @@ class Requests:
         return found
 
 
-def numbers_held(data: Completed) -> int:
-    """About how many numbers the selections, masks and totals take, once those that wait are computed."""
+def numbers_held(data: Completed, to_come: int = 0) -> int:
+    """About how many numbers the selections, masks and totals take, once those that wait are computed.
+
+    `to_come` is how many more estimates will make selections of their own.
+    """
     totals = sum(each.size for each in data.known.get(_REQUESTS, {}).values())
     selections, masks = (len(data.known.get(key, ())) for key in (SELECTIONS, MASKS))
-    return int(totals + data.frame.height * (_FOR_A_UNIT * selections + masks / 8))
+    return int(totals + data.frame.height * (_FOR_A_UNIT * (selections + to_come) + masks / 8))

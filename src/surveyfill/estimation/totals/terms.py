@@ -6,6 +6,7 @@ total of `wages + other` never pairs a recipient's `other` with each donor's `wa
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -88,8 +89,10 @@ class Terms:
 
         def made() -> list[Factor]:
             variable = replace(self.factor(pl.col(name)), is_variable=False)
-            each = ((self.factor(pl.col(name) == level), level) for level in levels)
-            return [replace(factor, indicates=(variable, level)) for factor, level in each]
+            return [
+                replace(variable, compute=partial(_has_level, variable, level), indicates=(variable, level))
+                for level in levels
+            ]
 
         return self.data.once(("indicators", name, *levels.to_list()), made)
 
@@ -158,6 +161,10 @@ _ARITHMETIC: dict[str, Callable[[Quantity, Quantity], Quantity]] = {
     "Mul": product,
     "Div": product,
 }
+
+
+def _has_level(variable: Factor, level: object, frame: pl.DataFrame) -> pl.Series:
+    return variable.compute(frame) == level
 
 
 def _is_number(dtype: pl.DataType) -> bool:

@@ -120,8 +120,12 @@ class _Counts:
         self.weight = np.abs(weights[among.unit]) * among.fraction
         self.count, self.whole = (sum_by(among.domain, size, each) for each in (among.fraction, self.weight))
         self.pair, self.pairs = compact(clusters.pairs(among))
+        self.is_everyone = np.array_equal(among.unit, np.arange(len(weights)))
         self.in_pair = np.bincount(self.pair)
         self.touched = clusters.touched(self.pairs, size)
+
+    def _of_members(self, marked: Mask) -> Mask:
+        return marked if self.is_everyone else marked.take(self.among.unit)
 
     def columns(self, has: Mask, imputed: Mask | None, rate: Floats | None) -> dict[str, Floats]:
         """For each domain, of the members that `has` marks. `imputed` and `rate` are of every unit."""
@@ -132,7 +136,7 @@ class _Counts:
             whole = whole - sum_by(among.domain[absent], size, self.weight[absent])
             if not (left := self.in_pair > np.bincount(self.pair[absent], minlength=len(self.pairs))).all():
                 touched = self.clusters.touched(self.pairs[left], size)
-        own = absent[:0] if imputed is None else np.flatnonzero(imputed[among.unit] & has)
+        own = absent[:0] if imputed is None else np.flatnonzero(self._of_members(imputed) & has)
         share = divide(sum_by(among.domain[own], size, self.weight[own]), whole * (count > 0), np.nan)
         if rate is not None:
             rate = divide(sum_by(among.domain, size, among.fraction * rate[among.unit] * has), count)
