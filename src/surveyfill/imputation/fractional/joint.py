@@ -127,7 +127,7 @@ def donor_weights(donor_values: DonorValues, weights: Weights) -> Weights:
     own = weights.totals(kind[donors], size, donors)
     owed = weights.totals(pool[pools.recipient_pool], count, pools.recipient)
     factors = _em(inside, own[:, :1], owed[:, :1], np.ones((size, 1))).repeat(weights.columns, axis=1)
-    for block in even_blocks(weights.columns - 1, size, scale=0.05):
+    for block in even_blocks(weights.columns - 1, size, scale=0.25):
         columns = slice(block.start + 1, block.stop + 1)
         factors[:, columns] = _em(inside, own[:, columns], owed[:, columns], factors[:, columns])
     return weights.adjusted(kind, factors).written_out()
