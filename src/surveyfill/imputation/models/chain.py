@@ -1,7 +1,7 @@
 """The state of chained equations: each variable with its own donors, and the terms that predict it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -111,6 +111,11 @@ class Chain:
         """Give the item's recipients these values."""
         units = item.pools.recipient
         self.x[units, item.terms] = np.nan_to_num(item.columns(values)) * item.applies[units, None]
+
+    def tried(self, item: ChainVariable, units: Ints, given: pl.DataFrame, values: Floats) -> pl.DataFrame:
+        """The `given` records with other values of the item, so that they pass. Only rules move the rest."""
+        problem = self.problem if self.problem.has_rules else replace(self.problem, names=[item.name])
+        return problem.restored(units, given.with_columns(item.column(values)))[0]
 
     def _model(self, item: ChainVariable) -> LinearModel:
         """The predictors' part does not change, so it is kept while memory allows."""

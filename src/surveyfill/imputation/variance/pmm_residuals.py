@@ -37,8 +37,7 @@ def curvature(chain: Chain, item: ChainVariable, own: pl.DataFrame) -> ResidualT
     entry = np.repeat(np.arange(len(donor)), 1 + _NEIGHBOURS)
     tried = np.column_stack([item.numbers(own[item.name]), others])
     given = own[entry]
-    values = problem.restored(pools.recipient[entry], given.with_columns(item.column(tried.ravel())))[0]
-    values = item.moving(given, values)
+    values = item.moving(given, chain.tried(item, pools.recipient[entry], given, tried.ravel()))
     coefficients = _residual_of_first(item.numbers(values[item.name]).reshape(tried.shape))
     perturbations = Perturbations(problem.units, pools.recipient, entry, coefficients.ravel(), values)
     return ResidualTransfer(perturbations, pools.donor[order[donor]], np.ones(len(donor)))

@@ -68,7 +68,7 @@ def _refits(
     changes = fitted - fitted[..., :1]
 
     def tried(values: Floats) -> pl.DataFrame:
-        return problem.restored(units, own.with_columns(item.column(values)))[0]
+        return chain.tried(item, units, own, values)
 
     def slopes(low: pl.DataFrame, high: pl.DataFrame, width: Floats) -> Perturbations:
         between = Perturbations.slopes(problem.units, units, low, high, width)
