@@ -1,6 +1,6 @@
 """The passes over the data that give many totals at once.
 
-Terms that differ only in the level that they indicate are one `Item`. The completed values of all items go
+Terms that differ only in the level that they indicate are one item. The completed values of all items go
 through one matrix product for each `Crossing` of breakdowns. What the imputation adds, which is the
 fractional values and the replicates' shifts, is worked out for the recipients alone: once for each item,
 and for all breakdowns, unless a breakdown is itself imputed.
@@ -41,7 +41,7 @@ from surveyfill.replication.weights import Weights
 Wanted = tuple[Selection, tuple[Factor, ...]]
 Sums = Iterator[tuple[Wanted, Floats]]
 # An item's term, and its value for each unit.
-_Column = tuple["Item", tuple[Factor, ...], Floats | Mask]
+_Column = tuple["ItemTerms", tuple[Factor, ...], Floats | Mask]
 # From a term, and numbers for its domains, to the records that add to its total.
 Source = Callable[[Term, Domains], Iterable[Records]]
 # Passes through more steps than this free each one's working arrays when they are done with it.
@@ -51,7 +51,7 @@ _MOST_COLUMNS = 256
 
 
 @dataclass(frozen=True, eq=False)
-class Item:
+class ItemTerms:
     factors: tuple[Factor, ...]  # those that all its terms have
     variables: tuple[Factor, ...]  # whose levels the terms indicate
     terms: dict[tuple[Hashable, ...], tuple[Factor, ...]] = field(default_factory=dict)  # by those levels
@@ -99,14 +99,14 @@ def _fractional(data: Completed, term: Term, domains: Domains) -> Iterable[Recor
     return () if split is None else data.pieces(term, domains, data.respondents[split[data.respondents]])
 
 
-def _arranged(data: Completed, wanted: Iterable[Wanted]) -> Iterator[tuple[list[Item], list[Crossing]]]:
+def _arranged(data: Completed, wanted: Iterable[Wanted]) -> Iterator[tuple[list[ItemTerms], list[Crossing]]]:
     """For each `where`: its items, and the crossings of its breakdowns."""
-    by_where: dict[str | None, dict[Hashable, Item]] = {}
+    by_where: dict[str | None, dict[Hashable, ItemTerms]] = {}
     for selection, term in wanted:
         indicated = [factor.indicates for factor in term if factor.indicates]
         key = (tuple(f for f in term if not f.indicates), tuple(variable for variable, _ in indicated))
         if key not in (items := by_where.setdefault(selection.sql, {})):
-            items[key] = Item(*key)
+            items[key] = ItemTerms(*key)
         items[key].terms[tuple(level for _, level in indicated)] = term
         items[key].selections[selection] = None
     for items in by_where.values():
@@ -114,7 +114,7 @@ def _arranged(data: Completed, wanted: Iterable[Wanted]) -> Iterator[tuple[list[
         yield list(items.values()), data.once((Crossing, selections), partial(Crossing.fewest, selections))
 
 
-def _of_completed(data: Completed, items: Sequence[Item], crossings: Sequence[Crossing]) -> Sums:
+def _of_completed(data: Completed, items: Sequence[ItemTerms], crossings: Sequence[Crossing]) -> Sums:
     units, weights = next(iter(items[0].selections)).units, data.weights
 
     def arranged(crossing: Crossing) -> Products:
@@ -126,7 +126,7 @@ def _of_completed(data: Completed, items: Sequence[Item], crossings: Sequence[Cr
         yield from sums
 
 
-def _in_batches(data: Completed, items: Sequence[Item], units: Ints) -> Iterator[list[_Column]]:
+def _in_batches(data: Completed, items: Sequence[ItemTerms], units: Ints) -> Iterator[list[_Column]]:
     batch, held = list[_Column](), 0
     for item in items:
         for term, values in zip(item.terms.values(), item.columns(data, units), strict=True):
@@ -155,7 +155,7 @@ def _of_columns(products: dict[Crossing, Products], batch: list[_Column]) -> lis
 
 def _of_recipients(
     data: Completed,
-    items: Sequence[Item],
+    items: Sequence[ItemTerms],
     crossings: Sequence[Crossing],
     source: Source,
     estimators: Callable[[Term], Sized],
@@ -165,7 +165,7 @@ def _of_recipients(
     last_use = {id(step): item for item, own in steps.items() for step in own}
     crossing_of = {selection: crossing for crossing in crossings for selection in crossing.rows}
 
-    def has_records(item: Item) -> bool:
+    def has_records(item: ItemTerms) -> bool:
         """To make an estimator can draw random numbers or warn, so that is done in one thread, in order."""
         data.fractions(item.every_factor)
         return len(estimators(item.every_factor)) > 0
@@ -181,8 +181,8 @@ def _of_recipients(
 
 
 def _of_item(
-    data: Completed, crossings: dict[Selection, Crossing], source: Source, item: Item
-) -> tuple[Item, list[tuple[Wanted, Floats]]]:
+    data: Completed, crossings: dict[Selection, Crossing], source: Source, item: ItemTerms
+) -> tuple[ItemTerms, list[tuple[Wanted, Floats]]]:
     settled = {each: crossings[each] for each in item.selections if each.is_settled}
     found = list(_in_settled(data, item, settled, source)) if settled else []
     for selection in (each for each in item.selections if not each.is_settled):
@@ -190,7 +190,9 @@ def _of_item(
     return item, found
 
 
-def _in_settled(data: Completed, item: Item, crossings: dict[Selection, Crossing], source: Source) -> Sums:
+def _in_settled(
+    data: Completed, item: ItemTerms, crossings: dict[Selection, Crossing], source: Source
+) -> Sums:
     """A record is in its unit's domain, in every breakdown."""
     sums: dict[Crossing, Floats] = {}
     for piece, column, _ in _records(item, next(iter(crossings)), (), source):
@@ -205,7 +207,7 @@ def _in_settled(data: Completed, item: Item, crossings: dict[Selection, Crossing
         )
 
 
-def _in_imputed(data: Completed, item: Item, selection: Selection, source: Source) -> Sums:
+def _in_imputed(data: Completed, item: ItemTerms, selection: Selection, source: Source) -> Sums:
     """A record's domain goes with its imputed values. A shift can reach domains that have no row."""
     count = len(item.terms)
     totals = np.zeros((2, (selection.size + 1) * len(item.terms), data.weights.columns))
@@ -215,7 +217,7 @@ def _in_imputed(data: Completed, item: Item, selection: Selection, source: Sourc
 
 
 def _records(
-    item: Item, selection: Selection, by: Term, source: Source
+    item: ItemTerms, selection: Selection, by: Term, source: Source
 ) -> Iterator[tuple[Records, Ints, Ints]]:
     """Pieces, beside each record's position among the item's terms, and its row by the `by` factors."""
     slots = [replace(each, slot=len(by) + at) for at, each in enumerate(item.variables)]
@@ -234,7 +236,7 @@ def _records(
             yield (piece, column, row) if kept.all() else (piece.where(kept), column[kept], row[kept])
 
 
-def _by_term(item: Item, selection: Selection, totals: Floats) -> Sums:
+def _by_term(item: ItemTerms, selection: Selection, totals: Floats) -> Sums:
     return (((selection, term), totals[:, :, column]) for column, term in enumerate(item.terms.values()))
 
 

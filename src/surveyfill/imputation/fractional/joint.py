@@ -130,7 +130,7 @@ def donor_weights(donor_values: DonorValues, weights: Weights) -> Weights:
     for block in even_blocks(weights.columns - 1, size, scale=0.25):
         columns = slice(block.start + 1, block.stop + 1)
         factors[:, columns] = _em(inside, own[:, columns], owed[:, columns], factors[:, columns])
-    return weights.adjusted(kind, factors).written_out()
+    return weights.adjusted(kind, factors).written_out
 
 
 def _same_members(owner: Ints, member: Ints, size: int) -> Ints:
