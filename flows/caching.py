@@ -15,7 +15,7 @@ from surveyfill.tasks.stage import SplitStage
 
 def run_stage(job: Job, name: str, attempt: Attempt, executor: Executor) -> None:
     """Add the stage to the attempt, from the cache if that has a result with the same basis."""
-    record = _result(View.of(job, name, attempt.manifest.artifacts), executor)
+    record = _result(executor.retried(lambda: View.of(job, name, attempt.manifest.artifacts)), executor)
     attempt.add(record)
     executor.progress.finished(attempt.manifest, record)
 

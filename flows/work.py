@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 from surveyfill.errors import ResourceError, Warn
 from surveyfill.flows.job import Job
 from surveyfill.imputation.fills import Fills
+from surveyfill.run_data.excerpts import Excerpt, without_other_variables
 from surveyfill.run_data.inputs import Inputs
 from surveyfill.run_data.needs import Tables
 from surveyfill.run_data.weighting_inputs import weighting_variables
@@ -75,22 +76,29 @@ class View:
     module: str
     spec: Spec
     artifacts: Mapping[str, Artifact]
+    excerpt: Excerpt | None = None  # of the sample, for a stage that is not given all of it
 
     @classmethod
     def of(cls, job: Job, name: str, available: Mapping[str, Artifact]) -> "View":
         weighted = weighting_variables(job.spec, job.margins())
         needs = STAGES[name].needs(job.spec, weighted)
-        part = job.spec.part(needs.keys, weighted if "weighting" in needs.keys else ())
+        also, excerpt = weighted if "weighting" in needs.keys else (), None
+        if needs.is_excerpt:
+            part, names = without_other_variables(job.spec, needs.keys, also)
+            excerpt = Excerpt.of(job.tables.read(available["sample"]), available["sample"].sha256, names)
+        else:
+            part = job.spec.part(needs.keys, also)
         # Files count by their content, so their paths are taken out.
         part = part.with_files(dict.fromkeys(["data", *part.input_files], "-"))
         tables = {table: available[table] for table in needs.tables}
-        return cls(job, name, _MODULES[name].__name__, part, tables)
+        return cls(job, name, _MODULES[name].__name__, part, tables, excerpt)
 
     def basis(self) -> Basis:
+        hashes = {name: artifact.sha256 for name, artifact in self.artifacts.items()}
         return Basis(
             stage=self.name,
             spec=flattened(self.spec.model_dump(mode="json", exclude_none=True)),
-            inputs={name: artifact.sha256 for name, artifact in self.artifacts.items()},
+            inputs=hashes | (self.excerpt.hashes if self.excerpt else {}),
             code=dict(sorted(code_of(self.module, *_SHAPES_TABLES).items())),
             libraries={name: version_of(name) for name in NUMERIC_LIBRARIES},
         )
@@ -98,13 +106,18 @@ class View:
     def inputs(self, warn: Warn, advance: Callable[[int, int], None] = _untold) -> Inputs:
         def table(name: str) -> pl.DataFrame:
             artifact, is_file = self.artifacts[name], name in self.spec.margin_files | self.spec.source_files
-            return self.job.read(name) if is_file else self.job.tables.read(artifact)
+            whole = self.job.read(name) if is_file else self.job.tables.read(artifact)
+            return self.excerpt.taken_from(name, whole) if self.excerpt else whole
 
         return _JobInputs(self.spec, table, self.job.source, warn, advance, weighed=self.job.tables.weighed)
 
 
 # Between the store and a stage, these decide what a table holds.
-_SHAPES_TABLES = ("surveyfill.files.margins", "surveyfill.schemas.tables.artifacts")
+_SHAPES_TABLES = (
+    "surveyfill.files.margins",
+    "surveyfill.run_data.excerpts",
+    "surveyfill.schemas.tables.artifacts",
+)
 # Work on stored inputs past this size takes much longer than a collection of its garbage.
 _LARGE_BYTES = 20_000_000
 _Named = Iterable[tuple[str, pl.DataFrame]]

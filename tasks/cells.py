@@ -4,7 +4,7 @@ from surveyfill.imputation.packed_pools import PackedPools
 from surveyfill.replication.design import require_no_negative_weight
 from surveyfill.run_data import stored_pools, tables
 from surveyfill.run_data.inputs import Inputs
-from surveyfill.run_data.needs import Tables, for_imputation
+from surveyfill.run_data.needs import OWN_VARIABLES, Tables, for_imputation
 from surveyfill.run_data.scenarios import Scenarios
 from surveyfill.tasks.stage import Stage
 
@@ -28,4 +28,4 @@ def cells(inputs: Inputs) -> Tables:
     }
 
 
-STAGE = Stage("cells", lambda spec, _: for_imputation(spec), cells)
+STAGE = Stage("cells", lambda spec, _: for_imputation(spec) | OWN_VARIABLES, cells)

@@ -15,7 +15,7 @@ from surveyfill.replication.design import name_units
 from surveyfill.replication.weights import Weights
 from surveyfill.run_data import stored_fills, stored_pools, tables
 from surveyfill.run_data.inputs import Inputs
-from surveyfill.run_data.needs import Needs, Tables, for_scenarios, for_weighting
+from surveyfill.run_data.needs import OWN_VARIABLES, Needs, Tables, for_scenarios, for_weighting
 from surveyfill.run_data.scenarios import FIRST, Scenario, Scenarios
 from surveyfill.schemas.spec import Spec
 from surveyfill.summaries.traces import report_convergence
@@ -157,7 +157,11 @@ def _report_left_blank(inputs: Inputs, fills: dict[int, Fills]) -> None:
 
 
 def needs(spec: Spec, weighting_variables: set[str]) -> Needs:
-    own = for_scenarios(spec) | Needs(tables=("cell_recipients", "cell_donors", "cell_collapses"))
+    own = (
+        for_scenarios(spec)
+        | OWN_VARIABLES
+        | Needs(tables=("cell_recipients", "cell_donors", "cell_collapses"))
+    )
     return own | for_weighting(spec) if any(step.weights == "final" for step in spec.steps.values()) else own
 
 

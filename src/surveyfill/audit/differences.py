@@ -41,8 +41,13 @@ def changes(before: Mapping[str, Any], after: Mapping[str, Any]) -> list[KeyChan
 
 def why(before: Basis, after: Basis) -> str:
     """Why a stage has to run again, such as "cells of wages changed"."""
-    causes = [_spec_key(change.key, before.spec, after.spec) for change in changes(before.spec, after.spec)]
-    causes += [_input(change.key) for change in changes(before.inputs, after.inputs)]
+    # A variable that the stage has begun or ceased to use has not changed by that.
+    in_one = before.inputs.keys() ^ after.inputs.keys()
+    apart = {key.removeprefix("sample.") for key in in_one if key.startswith("sample.")}
+    keys = (change.key for change in changes(before.spec, after.spec))
+    causes = [_spec_key(key, before.spec, after.spec) for key in keys if _declared(key) not in apart]
+    inputs = (change.key for change in changes(before.inputs, after.inputs))
+    causes += [_input(key) for key in inputs if key.partition("sample.")[2] not in apart]
     causes += [f"the version of {change.key}" for change in changes(before.libraries, after.libraries)]
     causes += [f"the source of {change.key}" for change in changes(before.code, after.code)]
     if not (causes := list(dict.fromkeys(causes))):
@@ -50,8 +55,14 @@ def why(before: Basis, after: Basis) -> str:
     return f"{with_and(causes) if len(causes) <= 3 else listed(causes, most=3)} changed"
 
 
+def _declared(key: str) -> str | None:
+    """The variable that a key of `columns` is about."""
+    return key.removeprefix("columns.").rpartition(".")[0] if key.startswith("columns.") else None
+
+
 def _input(name: str) -> str:
     """What a user would call a stage's input. A cold deck goes by its key in the spec."""
+    name = "sample" if name.startswith("sample.") else name
     return "the margins" if name.startswith("weighting.") else _INPUTS.get(name, name)
 
 

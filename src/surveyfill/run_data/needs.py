@@ -17,12 +17,15 @@ class Needs:
 
     keys: tuple[str, ...] = ()  # of the spec
     tables: tuple[str, ...] = ()
+    # Whether it is given only the variables that its keys name, and not the whole sample.
+    is_excerpt: bool = False
 
     def __or__(self, other: "Needs") -> "Needs":
-        return Needs(self.keys + other.keys, self.tables + other.tables)
+        return Needs(self.keys + other.keys, self.tables + other.tables, self.is_excerpt or other.is_excerpt)
 
 
 REPORTED = Needs(("data", "columns"), ("sample", "design", "changes", "deductions"))
+OWN_VARIABLES = Needs(is_excerpt=True)
 FILLS = Needs(("impute", "edits"), ("recipients", "donors", "fills", "parameters"))
 
 
