@@ -4,6 +4,7 @@ import os
 import secrets
 import shutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
@@ -29,14 +30,18 @@ def _guarded(text: pl.Series) -> pl.Series:
 
 
 def write_batches(batches: Iterator[pl.DataFrame], path: Path) -> None:
-    """A Parquet file, holding one batch in memory at a time."""
+    """A Parquet file, of which each batch is written while the next is made."""
     import pyarrow.parquet
 
     first = next(batches).to_arrow()
-    with pyarrow.parquet.ParquetWriter(path, first.schema, compression="zstd") as writer:
-        writer.write_table(first)
+    writer = pyarrow.parquet.ParquetWriter(path, first.schema, compression="zstd")
+    with writer, ThreadPoolExecutor(1) as pool:
+        writing = pool.submit(writer.write_table, first)
+        del first
         for batch in batches:
-            writer.write_table(batch.to_arrow())
+            writing.result()
+            writing = pool.submit(writer.write_table, batch.to_arrow())
+        writing.result()
 
 
 def write_together(
