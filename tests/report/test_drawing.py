@@ -8,9 +8,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from surveyfill.report.canvas import WIDTH
-from surveyfill.report.charts import Band, CurveChart, Densities, Intervals, ShareChart, Tipping, Trace
-from surveyfill.report.drawing import svg
+from surveyfill.report.plots.canvas import WIDTH
+from surveyfill.report.plots.charts import Band, CurveChart, Densities, Intervals, ShareChart, Tipping, Trace
+from surveyfill.report.plots.drawing import svg
 
 
 def drawn(chart):

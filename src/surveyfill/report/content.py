@@ -7,8 +7,8 @@ import polars as pl
 
 from surveyfill.replication.replicates import Replicates
 from surveyfill.report.change import WaveChange
-from surveyfill.report.charts import Trace
 from surveyfill.report.items import Distributions, ItemSummary, Pattern
+from surveyfill.report.plots.charts import Trace
 from surveyfill.report.rates import Rate
 from surveyfill.report.weights import WeightSummary
 from surveyfill.schemas.spec import Spec

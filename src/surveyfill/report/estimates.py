@@ -7,8 +7,8 @@ from itertools import islice
 
 import polars as pl
 
-from surveyfill.report.charts import Band, Chart, CurveChart, Densities, Intervals
 from surveyfill.report.display import Line, label_of, lines, number
+from surveyfill.report.plots.charts import Band, Chart, CurveChart, Densities, Intervals
 from surveyfill.schemas.sections.estimates import Density, Estimate
 from surveyfill.schemas.sections.sensitivity import PLAIN_MODEL
 from surveyfill.schemas.spec import Spec

@@ -7,7 +7,7 @@ import polars as pl
 
 from surveyfill.imputation.registry import METHODS
 from surveyfill.phrases import phrase
-from surveyfill.report.charts import ShareChart
+from surveyfill.report.plots.charts import ShareChart
 from surveyfill.report.rates import Rate
 from surveyfill.schemas.sections.imputation import ImputeStep, SuppliedImputation
 

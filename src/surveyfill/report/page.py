@@ -11,11 +11,11 @@ from markupsafe import Markup
 
 from surveyfill.errors import counted, listed
 from surveyfill.report import disclosure, display, methods
-from surveyfill.report.charts import Chart
 from surveyfill.report.content import Content
-from surveyfill.report.drawing import svg
 from surveyfill.report.estimates import Estimates, worded
 from surveyfill.report.imputation_paragraphs import assumed
+from surveyfill.report.plots.charts import Chart
+from surveyfill.report.plots.drawing import svg
 from surveyfill.report.questionnaire import Item, Questionnaire
 from surveyfill.report.sensitivity import Sensitivity
 from surveyfill.report.warning_kinds import folded, merged

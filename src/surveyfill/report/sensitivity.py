@@ -9,9 +9,9 @@ import numpy as np
 import polars as pl
 
 from surveyfill.numerics.grouping import Floats, Mask
-from surveyfill.report.charts import Chart, CurveChart, Tipping
 from surveyfill.report.display import Line
 from surveyfill.report.estimates import Estimates, band, worded
+from surveyfill.report.plots.charts import Chart, CurveChart, Tipping
 from surveyfill.schemas.sections.sensitivity import PLAIN_MODEL, one_by_one, series
 
 _MOST_CHARTS, _MOST_TABLES, _MODELS_A_TABLE = 9, 12, 4

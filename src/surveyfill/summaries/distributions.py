@@ -8,9 +8,9 @@ import polars as pl
 
 from surveyfill.estimation.totals.completed import Completed
 from surveyfill.numerics.grouping import Floats, sum_by
-from surveyfill.report.charts import ShareChart
 from surveyfill.report.disclosure import LEAST_UNITS
 from surveyfill.report.items import Distributions, ItemResponse
+from surveyfill.report.plots.charts import ShareChart
 from surveyfill.run_data.completion import Completions
 from surveyfill.run_data.inputs import Inputs
 from surveyfill.run_data.scenarios import Scenario

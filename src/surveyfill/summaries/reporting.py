@@ -9,12 +9,12 @@ import polars as pl
 from surveyfill.estimation.movement import movement
 from surveyfill.estimation.planning import variance_methods
 from surveyfill.report.change import WaveChange
-from surveyfill.report.charts import Trace
 from surveyfill.report.content import Content, Provenance
 from surveyfill.report.disclosure import LEAST_UNITS, withheld
 from surveyfill.report.display import number
 from surveyfill.report.estimates import Estimates
 from surveyfill.report.items import ItemResponse, ItemSummary
+from surveyfill.report.plots.charts import Trace
 from surveyfill.run_data.block_estimates import ReplicateBlock
 from surveyfill.run_data.completion import Completions
 from surveyfill.run_data.inputs import Inputs

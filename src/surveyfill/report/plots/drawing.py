@@ -8,8 +8,19 @@ from markupsafe import Markup
 from numpy.typing import ArrayLike
 
 from surveyfill.numerics.grouping import Ints
-from surveyfill.report.canvas import GREY, INK, LETTER, LINE, WIDTH, Canvas, Pen, Scale, one_line, tick_label
-from surveyfill.report.charts import Chart, CurveChart, Densities, Intervals, ShareChart, Tipping, Trace
+from surveyfill.report.plots.canvas import (
+    GREY,
+    INK,
+    LETTER,
+    LINE,
+    WIDTH,
+    Canvas,
+    Pen,
+    Scale,
+    one_line,
+    tick_label,
+)
+from surveyfill.report.plots.charts import Chart, CurveChart, Densities, Intervals, ShareChart, Tipping, Trace
 
 _BLUE, _ORANGE = "#1f5fa8", "#c9620a"
 _CURVES = (
