@@ -33,14 +33,14 @@ def test_a_direct_run_does_not_import_prefect():
     assert "polars" in modules and "prefect" not in modules
 
 
-def test_the_command_leaves_pandas_unloaded_and_a_run_without_a_report_matplotlib(project):
+def test_the_command_leaves_pandas_unloaded_and_a_run_without_a_report_jinja2(project):
     project.write("data.parquet", {"y": [1, 2, 6], "kind": ["a", "b", "a"]})
     project.write(
         "spec.yaml", json.dumps(SPEC | {"data": {"path": "data.parquet"}, "outputs": {"report": False}})
     )
     call = "sys.argv[1:] = ['run', 'spec.yaml', '--direct']; assert main() == 0"
     modules = imported_by(f"from surveyfill.cli.main import main; {call}")
-    assert "pandera" in modules and not modules & {"pandas", "hypothesis", "matplotlib"}
+    assert "pandera" in modules and not modules & {"pandas", "hypothesis", "jinja2"}
 
 
 def test_the_demo_keeps_an_edited_spec(project):

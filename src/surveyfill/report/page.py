@@ -16,7 +16,7 @@ from surveyfill.report.estimates import Estimates, worded
 from surveyfill.report.imputation_paragraphs import assumed
 from surveyfill.report.plots.charts import Chart
 from surveyfill.report.plots.drawing import svg
-from surveyfill.report.questionnaire import Item, Questionnaire
+from surveyfill.report.questionnaire import ItemSection, Questionnaire
 from surveyfill.report.sensitivity import Sensitivity
 from surveyfill.report.warning_kinds import folded, merged
 
@@ -65,7 +65,7 @@ def render(content: Content) -> str:
     return environment.get_template("report.html").render(names, item_tables=_fitting(macros, items, spare))
 
 
-def _fitting(macros: Any, items: Sequence[Item], spare: int) -> dict[str, list[Markup]]:
+def _fitting(macros: Any, items: Sequence[ItemSection], spare: int) -> dict[str, list[Markup]]:
     """Each item's tables, as far as the spare bytes go: all the overall ones, and then the breakdowns."""
     tables: dict[str, list[Markup]] = {}
     overall = ((item, macros.overall(item)) for item in items)

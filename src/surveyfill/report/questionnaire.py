@@ -36,7 +36,7 @@ class Crosstab:
 
 
 @dataclass(frozen=True)
-class Item:
+class ItemSection:
     name: str
     anchor: str
     rows: pl.DataFrame  # of its estimates, with the columns `domain`, `is_overall` and `is_crossed`
@@ -98,7 +98,7 @@ class Questionnaire:
         return found
 
     @cached_property
-    def items(self) -> list[Item]:
+    def items(self) -> list[ItemSection]:
         """In the order of their first estimates; none if one table will do."""
         plain = self.estimates.plain
         if len(set(self.item_of.values())) <= _MOST_ITEMS and plain.height <= _MOST_ROWS:
@@ -126,7 +126,9 @@ class Questionnaire:
             for name in self.subjects.get(warning.partition(": ")[0], ()):
                 warnings.setdefault(name, []).append(warning)
         return [
-            Item(name, f"item-{at}", own, responses.get(name), steps.get(name, []), warnings.get(name, []))
+            ItemSection(
+                name, f"item-{at}", own, responses.get(name), steps.get(name, []), warnings.get(name, [])
+            )
             for at, ((name,), own) in enumerate(rows.partition_by("item", as_dict=True).items(), start=1)
         ]
 
