@@ -5,6 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import polars as pl
 
+from surveyfill.replication.design import SampleDesign
+from surveyfill.run_data.weighting_inputs import stored_design
 from surveyfill.store.records import Artifact
 from surveyfill.store.store import Store
 from surveyfill.weighting.problem import Weighed
@@ -19,6 +21,7 @@ class HeldTables:
     def __init__(self, store: Store) -> None:
         self._store, self._tables = store, dict[str, pl.DataFrame]()
         self.weighed = Weighed()
+        self._design: tuple[pl.DataFrame, SampleDesign] | None = None
 
     def __reduce__(self) -> tuple[Callable[[Store], "HeldTables"], tuple[Store]]:
         """The tables stay behind when a job is sent to another process."""
@@ -29,6 +32,11 @@ class HeldTables:
         with ThreadPoolExecutor(_WRITERS) as writers:
             writing = [writers.submit(self._add, name, table) for name, table in tables]
             return [each.result() for each in writing]
+
+    def design(self, table: pl.DataFrame) -> SampleDesign:
+        if self._design is None or self._design[0] is not table:
+            self._design = table, stored_design(table)
+        return self._design[1]
 
     def held(self, artifact: Artifact) -> pl.DataFrame | None:
         return self._tables.get(artifact.sha256)

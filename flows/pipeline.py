@@ -10,7 +10,6 @@ from surveyfill.flows.baseline import Baseline
 from surveyfill.flows.caching import run_stage
 from surveyfill.flows.executor import Executor
 from surveyfill.flows.job import Job
-from surveyfill.flows.preloading import preload
 from surveyfill.flows.recording import Attempt
 from surveyfill.flows.work import ONE_BLAS_THREAD, STAGES, Done, View
 from surveyfill.report.content import Provenance
@@ -29,7 +28,6 @@ def run_pipeline(job: Job, attempt: Attempt, executor: Executor) -> StoredRun:
             run_stage(job, name, attempt, executor)
             # The wave is compared as soon as it is read, since half a file may be why a later stage fails.
             if name == "validate":
-                preload(job.spec)
                 attempt.update(rows=executor.retried(lambda: _count_rows(job, attempt)))
                 executor.retried(lambda: Baseline(job, attempt).compare_data())
                 if notice := attempt.run.unchanged_notice:

@@ -6,13 +6,16 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import polars as pl
 from threadpoolctl import threadpool_limits
 
 from surveyfill.errors import ResourceError, Warn
+from surveyfill.flows.held_tables import HeldTables
 from surveyfill.flows.job import Job
 from surveyfill.imputation.fills import Fills
+from surveyfill.replication.design import SampleDesign
 from surveyfill.run_data.excerpts import Excerpt, without_other_variables
 from surveyfill.run_data.inputs import Inputs
 from surveyfill.run_data.needs import Tables
@@ -22,7 +25,7 @@ from surveyfill.store.fingerprints import NUMERIC_LIBRARIES, code_of, flattened,
 from surveyfill.store.records import Artifact, Basis, StageRecord
 from surveyfill.tasks import cells, edit, estimate, impute, replicate, validate, weight
 from surveyfill.tasks.stage import SplitStage
-from surveyfill.weighting.problem import Sample, Weighed
+from surveyfill.weighting.problem import Sample
 
 _MODULES = {each.STAGE.name: each for each in (validate, edit, cells, impute, weight, replicate, estimate)}
 STAGES = {name: module.STAGE for name, module in _MODULES.items()}
@@ -59,12 +62,16 @@ def _untold(done: int, count: int) -> None:
 
 @dataclass(frozen=True, kw_only=True)
 class _JobInputs(Inputs):
-    """Five stages need the full sample's weighting, and those in one process share it."""
+    """The stages that run in one process share the design, and the full sample's weighting."""
 
-    weighed: Weighed
+    held: HeldTables
+
+    @cached_property
+    def design(self) -> SampleDesign:
+        return self.held.design(self.table("design"))
 
     def to_weigh(self, fills: Mapping[int, Fills], warn: Warn) -> Sample:
-        return replace(super().to_weigh(fills, warn), weighed=self.weighed)
+        return replace(super().to_weigh(fills, warn), weighed=self.held.weighed)
 
 
 @dataclass(frozen=True)
@@ -109,7 +116,7 @@ class View:
             whole = self.job.read(name) if is_file else self.job.tables.read(artifact)
             return self.excerpt.taken_from(name, whole) if self.excerpt else whole
 
-        return _JobInputs(self.spec, table, self.job.source, warn, advance, weighed=self.job.tables.weighed)
+        return _JobInputs(self.spec, table, self.job.source, warn, advance, held=self.job.tables)
 
 
 # Between the store and a stage, these decide what a table holds.
@@ -177,8 +184,11 @@ class Work:
 def _give_back_memory() -> None:
     """Arrays held in a cycle would pile up from block to block, on top of Arrow's spare pages."""
     gc.collect()
-    if arrow := sys.modules.get("pyarrow"):
-        arrow.default_memory_pool().release_unused()
+    # What the system's allocator keeps is not spare: numpy uses it next.
+    if (arrow := sys.modules.get("pyarrow")) and (
+        pool := arrow.default_memory_pool()
+    ).backend_name != "system":
+        pool.release_unused()
 
 
 def _checked(tables: Tables) -> _Named:

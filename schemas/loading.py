@@ -115,8 +115,9 @@ def _text(path: Path) -> tuple[str, str | None]:
     except UnicodeError:
         raise SpecError.at(str(path), "the spec is not UTF-8 text", "Save it as UTF-8.") from None
     # Text that is copied from a page is often indented with no-break spaces.
-    indents = r"(?m)^[ -]*\xa0[ \xa0-]*|:\xa0"
-    return re.sub(indents, lambda found: found[0].replace("\xa0", " "), text), encoding
+    if "\xa0" in text:
+        text = re.sub(r"(?m)^[ \xa0-]+|:\xa0", lambda found: found[0].replace("\xa0", " "), text)
+    return text, encoding
 
 
 def _plain(value: Any) -> Any:

@@ -15,7 +15,7 @@ from surveyfill.errors import Fault, SpecError
 TAG = "tag:yaml.org,2002:"
 DEEPEST = 50
 # What only YAML 1.1 takes for the end of a line or of an anchor's name; directives; and tags.
-_DIALECT = re.compile(r"[\x85\u2028\u2029]|[&*][\w-]+[:?%@`]|^%|(?<!\w)!(?!=)", re.MULTILINE)
+_DIALECT = (r"[\x85\u2028\u2029]", r"[&*][\w-]+[:?%@`]", r"%(?<![^\r\n]%)", r"!(?<!\w!)(?!=)")
 _PLAIN = re.compile(
     r"(?P<null>~|null|Null|NULL|)|(?P<bool>true|True|TRUE|false|False|FALSE)|(?P<merge><<)"
     r"|(?P<int>[+-]?\d+)|(?P<float>[+-]?(?:\d+\.?\d*(?:[eE][+-]?\d+)?|\.\d+(?:[eE][+-]\d+)?))",
@@ -25,7 +25,7 @@ _PLAIN = re.compile(
 
 def compose(text: str, file: str) -> Any:
     """The root, or None. A node has `id` (scalar, sequence or mapping), `tag`, `value` and `start_mark`."""
-    if yaml.__with_libyaml__ and not _DIALECT.search(text):
+    if yaml.__with_libyaml__ and not any(re.search(sign, text) for sign in _DIALECT):
         with suppress(yaml.YAMLError, UnicodeError):
             return _by_libyaml(text)
     return _by_ruamel(text, file)

@@ -11,6 +11,7 @@ from scipy import sparse
 from support import SURVEY, mean, step, survey
 from weighing import NO_VARIABLES, all_responded, weighed
 
+from surveyfill.numerics import grouping
 from surveyfill.replication.weights import Weights
 from surveyfill.schemas.spec import Spec
 from surveyfill.weighting import margins, merging
@@ -125,3 +126,14 @@ def test_a_kept_weighting_serves_only_the_same_inputs_and_warns_again():
         ((by_c, replace(sample, responded=np.array([False, True, False, True]))), [0, 3, 0, 1]),
     ):
         assert final(by_c, sample) == [3, 0, 0, 1] and final(*changed) == expected
+
+
+@given(st.integers(0, 10**6), st.lists(st.sampled_from([1, 2, 7, 300, 10**6]), min_size=1, max_size=5))
+def test_crossed_codes_number_the_distinct_rows(seed, sizes):
+    rng = np.random.default_rng(seed)
+    codes = np.array([rng.integers(0, size, 500) for size in sizes])
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(grouping, "_CACHED", 64)
+        joint, example = grouping.cross(*codes)
+    distinct, expected = np.unique(codes, axis=1, return_inverse=True)
+    assert np.array_equal(joint, expected.ravel()) and np.array_equal(codes[:, example], distinct)

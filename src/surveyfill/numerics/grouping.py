@@ -16,6 +16,7 @@ Mask = NDArray[np.bool_]
 
 # Work on units × replicates is cut into blocks of about this many numbers.
 BLOCK = 2_000_000
+_CACHED = 1 << 16
 
 
 def _fits_a_lookup(size: int, keys: int) -> bool:
@@ -60,20 +61,47 @@ def stacked(parts: Iterable[tuple[Ints, Ints, Floats]]) -> tuple[Ints, Ints, Flo
 
 
 def cross(*codes: Ints) -> tuple[Ints, Ints]:
-    """Codes for the combinations that occur, in lexical order, and a position that has each."""
-    joint, size = codes[0].astype(np.intp), int(codes[0].max(initial=0)) + 1
-    for code in codes[1:]:
+    """Codes for the combinations that occur, in lexical order, and the last position that has each."""
+    count, size = len(codes[0]), 1
+    digits: list[tuple[Ints, int]] = []
+    for code in codes:
         levels = int(code.max(initial=0)) + 1
-        if not _fits_a_lookup(size * levels, len(joint)):
-            joint, distinct = compact(joint)
-            size = len(distinct)
-        joint *= levels
-        joint += code
+        if digits and not _fits_a_lookup(size * levels, count):
+            joint, distinct = compact(_keys(digits))
+            digits, size = [(joint, len(distinct))], len(distinct)
+        digits.append((code, levels))
         size *= levels
-    joint, distinct = compact(joint)
-    example = np.empty(len(distinct), dtype=np.intp)
-    example[joint] = np.arange(len(joint))
-    return joint, example
+    joint = _keys(digits)
+    if not _fits_a_lookup(size, count):
+        joint, distinct = compact(joint)
+        size = len(distinct)
+    last = np.full(size, -1, np.intp)
+    for part in _cached_parts(count):
+        last[joint[part]] = np.arange(part.start, part.stop)
+    if (present := last >= 0).all():
+        return joint, last
+    numbers = np.cumsum(present) - 1
+    for part in _cached_parts(count):
+        joint[part] = numbers.take(joint[part])
+    return joint, last[present]
+
+
+def _keys(digits: list[tuple[Ints, int]]) -> Ints:
+    """Codes, each with its number of levels, as the digits of one number."""
+    keys = np.empty(len(digits[0][0]), np.intp)
+    for part in _cached_parts(len(keys)):
+        own = keys[part]
+        own[:] = digits[0][0][part]
+        for code, levels in digits[1:]:
+            if levels > 1:
+                own *= levels
+                own += code[part]
+    return keys
+
+
+def _cached_parts(count: int) -> Iterator[slice]:
+    """Runs that stay in the processor's cache from one operation on them to the next."""
+    return (slice(start, min(start + _CACHED, count)) for start in range(0, count, _CACHED))
 
 
 def encode(values: pl.Series, levels: pl.Series | None = None) -> tuple[Ints, pl.Series]:
@@ -96,8 +124,10 @@ def _encoded_whole(values: pl.Series) -> tuple[Ints, pl.Series] | None:
     if max(-low, high) >= 2**61:
         return None
     blank = int(values.has_nulls())
-    codes, distinct = compact(values.fill_null(low - 1).to_numpy() - (low - blank))
-    return codes - 1 if blank else codes, pl.Series(values.name, distinct[blank:] + (low - blank))
+    codes, distinct = compact((values.fill_null(low - 1) if blank else values).to_numpy() - (low - blank))
+    if blank:
+        codes -= 1
+    return codes, pl.Series(values.name, distinct[blank:] + (low - blank))
 
 
 def _positions(values: pl.Series, levels: pl.Series) -> Ints:

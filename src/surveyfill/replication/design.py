@@ -53,7 +53,7 @@ def read_design(options: Design, frame: pl.DataFrame, ids: pl.Series, warn: Warn
     if faults := list(_unusable_values(options, frame, ids)):
         raise DataError(*faults)
     strata = frame.select(options.strata)
-    stratum = cross(np.zeros(frame.height, np.intp), *row_codes(strata))[0]
+    stratum = cross(*row_codes(strata) or [np.zeros(frame.height, np.intp)])[0]
     psu, psu_unit = cross(stratum, encode(frame[options.psu])[0] if options.psu else np.arange(frame.height))
     sampled = np.bincount(stratum[psu_unit])
     rate = _rates(frame[options.fpc], stratum, sampled, strata) if options.fpc else np.zeros(len(sampled))

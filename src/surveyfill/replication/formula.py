@@ -94,4 +94,6 @@ class Formula:
 
     def in_full_sample(self, units: Ints, full: Floats) -> Floats:
         """Some units' factors in the full sample, from all units' weights so far."""
-        return self.select(FULL_SAMPLE).factors(units, full[units, None])[:, 0]
+        # The weights matter only to a curve that bounds them.
+        weights = full[units, None] if self.curve.bounds_weight else np.ones((1, 1))
+        return self.select(FULL_SAMPLE).factors(units, weights)[:, 0]

@@ -53,8 +53,13 @@ def _inspect(module: str) -> tuple[str, list[str]] | None:
 
 def _source(module: str) -> str | None:
     """Read without importing. In a checkout, some packages stand beside `schemas` and not under `src`."""
-    parts = module.split(".")[1:]
-    for root in (Path(surveyfill.__file__).parent, Path(surveyfill.schemas.__file__).parent.parent):
-        if parts and (path := root.joinpath(*parts).with_suffix(".py")).is_file():
-            return path.read_text(encoding="utf-8")
-    return None
+    *package, name = module.split(".")
+    path = _modules(tuple(package[1:])).get(name) if package else None
+    return path and path.read_text(encoding="utf-8")
+
+
+@cache
+def _modules(package: tuple[str, ...]) -> dict[str, Path]:
+    """Most imported names are no modules, which one listing shows for all of them."""
+    roots = (Path(surveyfill.schemas.__file__).parent.parent, Path(surveyfill.__file__).parent)
+    return {path.stem: path for root in roots for path in root.joinpath(*package).glob("*.py")}

@@ -86,8 +86,8 @@ def _match(problem: WeightingProblem) -> Margins:
         targets[wanted],
         is_level[wanted],
         np.isin(wanted, next(iter(counts.values()), [])),
-        live[kind],
-        cell[kind],
+        live.take(kind),
+        cell.take(kind),
         controls[:, wanted],
         np.ones(len(kind), bool),
         variables,
@@ -97,7 +97,7 @@ def _match(problem: WeightingProblem) -> Margins:
 def _unusable_values(frame: pl.DataFrame, numbers: list[str], problem: WeightingProblem) -> Iterator[Fault]:
     sample, place = problem.sample, problem.place
     for name in frame.columns:
-        if (blank := problem.weighted & frame[name].is_null().to_numpy()).any():
+        if frame[name].has_nulls() and (blank := problem.weighted & frame[name].is_null().to_numpy()).any():
             remedy = f"Calibration needs it for every respondent: impute {name} with `hot_deck`."
             yield Fault(place, f"{name} is blank for {problem.named(blank)}", remedy)
     for name in (crossed(variable)[0] for variable in numbers):

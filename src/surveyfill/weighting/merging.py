@@ -23,7 +23,8 @@ _MOST_NAMED = 200
 def coded(names: Sequence[str], inside: Mask, problem: WeightingProblem) -> list[Coded]:
     """The class variables. Units that take no part count as blank, so that they make no class."""
     sample = problem.sample
-    codes = [np.where(inside, sample.variables.codes(sample.frame, name), -1) for name in names]
+    codes = [sample.variables.codes(sample.frame, name) for name in names]
+    codes = codes if inside.all() else [np.where(inside, code, -1) for code in codes]
     if count := int((inside & np.any([code < 0 for code in codes], axis=0)).sum()):
         units = counted(count, "unit")
         problem.warn(f"a class variable is blank for {units}, which were adjusted in the class above.")
@@ -38,7 +39,8 @@ def form_classes(
     Every class has at least `least` respondents and a factor of at most `most` in the full sample.
     """
     full = problem.full
-    cell, example = cross(np.zeros(len(full), np.intp), *(code + 1 for _, code in variables))
+    codes = [code + 1 if code.min() < 0 else code for _, code in variables]
+    cell, example = cross(*codes or [np.zeros(len(full), np.intp)])
     by_unit = ((roles.carries & (full > 0)).astype(float), full * roles.carries, full * roles.inside)
     sums = np.column_stack([sum_by(cell, len(example), values) for values in by_unit])
     tree = _Tree([(values.gather(example), code[example]) for values, code in variables], sums, least, most)

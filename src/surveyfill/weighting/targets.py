@@ -1,7 +1,7 @@
 """The totals that a calibration must reach in each column of weights, and the checks that it did."""
 
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -34,7 +34,7 @@ class Targets:
         self._population = self._in_full[margins.in_first].sum()
         self._unsigned = margins.controls if margins.is_level.all() else abs(margins.controls)
 
-    @property
+    @cached_property
     def overall(self) -> float:
         """The mean factor that the full sample needs."""
         return float(self._population / self.problem.full[self.units].sum()) or 1.0

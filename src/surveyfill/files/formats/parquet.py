@@ -36,7 +36,7 @@ def text_columns(file: File) -> dict[str, pl.DataType]:
 
 def contents(file: File) -> Contents:
     with _opened(file) as parquet:
-        table = parquet.read(file.only, use_threads=False)
+        table = parquet.read(file.only, use_threads=isinstance(file.stored, Path))
         table.validate(full=True)
         file.require_distinct(table.column_names)
         return Contents(as_frame(table))
@@ -114,7 +114,10 @@ def _opened(file: File) -> Iterator[Any]:
     import pyarrow.parquet
 
     with file.open() as stream:
+        # Arrow's threads must hold no Python object: one that lets go of it at exit aborts the process.
+        native = pa.OSFile(str(file.stored)) if isinstance(file.stored, Path) else stream
         try:
-            yield pyarrow.parquet.ParquetFile(stream, page_checksum_verification=True)
+            with native:
+                yield pyarrow.parquet.ParquetFile(native, page_checksum_verification=True)
         except (pa.ArrowException, *_DAMAGE):
             raise file.damaged() from None

@@ -49,7 +49,14 @@ def calibrate(options: Calibration, problem: WeightingProblem, link: str) -> Adj
         cause = f"a target of 0 needs the factor 0 for {problem.named(dropped)}"
         raise problem.at("bounds").error(cause, "Give their level a target, or let the bounds start at 0.")
     adjustment, targets = solved(options, margins, Curve.between(link, low, high), problem)
-    factors = adjustment.formula.in_full_sample(targets.units, problem.full)
+    problem.once("checked", lambda: _check_factors(adjustment.formula, targets, low, high, problem))
+    return adjustment
+
+
+def _check_factors(
+    formula: Formula, targets: Targets, low: float | None, high: float | None, problem: WeightingProblem
+) -> None:
+    factors = formula.in_full_sample(targets.units, problem.full)
     if len(negative := targets.units[factors < 0]):
         cause = f"linear calibration gives {problem.named(negative)} a weight below 0"
         raise problem.error(cause, "Set `bounds: [0, null]` or higher, or use `rake` or `logit`.")
@@ -59,7 +66,6 @@ def calibrate(options: Calibration, problem: WeightingProblem, link: str) -> Adj
             f"some weights are multiplied by {least:.3g} and others by {most:.3g} times the "
             "overall factor. Check the margins, join rare levels, or set `bounds`."
         )
-    return adjustment
 
 
 def solved(
