@@ -32,7 +32,7 @@ def compose(text: str, file: str) -> Any:
 
 
 def _by_libyaml(text: str) -> Any:
-    class Composer(yaml.CBaseLoader):
+    class Composer(yaml.CBaseLoader):  # type: ignore[misc]
         depth = 0
 
         def resolve(self, kind: type, value: str | None, implicit: Any) -> str:

@@ -55,7 +55,7 @@ def _source(module: str) -> str | None:
     """Read without importing. In a checkout, some packages stand beside `schemas` and not under `src`."""
     *package, name = module.split(".")
     path = _modules(tuple(package[1:])).get(name) if package else None
-    return path and path.read_text(encoding="utf-8")
+    return path.read_text(encoding="utf-8") if path else None
 
 
 @cache

@@ -54,7 +54,7 @@ def _recurs(plain: pl.Series, column: Column) -> bool:
 def _by_distinct(plain: pl.Series, column: Column, from_text: bool) -> Decoded:
     """Each distinct value is read once."""
     distinct = tuple(sorted(value for value in plain.unique().to_list() if value is not None))
-    keys = (column.kind, column.levels and tuple(column.levels), tuple(column.missing))
+    keys = (column.kind, tuple(column.levels or ()), tuple(column.missing))
     read = _read if len(distinct) <= _FEW else _read.__wrapped__
     found, values, is_unchanged = read(distinct, plain.dtype, keys, from_text)
 
@@ -76,7 +76,7 @@ def _read(
 ) -> tuple[Decoded, pl.Series, bool]:
     """The values decoded and as they were, and whether each is either as it was or counted as lost."""
     values, (kind, levels, missing) = pl.Series(distinct, dtype=dtype), keys
-    column = Column.model_construct(type=kind, levels=levels and list(levels), missing=list(missing))
+    column = Column.model_construct(type=kind, levels=list(levels) or None, missing=list(missing))
     found = _each(values, column, from_text)
     is_counted = found.values.null_count() == len(found.missing_codes) + len(found.unreadable)
     return found, values, is_counted and found.values.dtype == dtype and (found.values == values).all()
