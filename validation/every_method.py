@@ -47,6 +47,7 @@ METHODS: dict[str, dict[str, Any]] = {
     "normal": _X,
     "logistic": _X | _INDICATOR,
     "chained": _X | {"variables": ["y", "other"], "iterations": 5},
+    "chained, logistic": _X | {"variables": ["high", "other"], "iterations": 5},
 }
 ESTIMATES = {
     "mean": {"statistic": "mean", "variable": "y"},
@@ -130,7 +131,7 @@ def estimates(method: str, batch: int) -> Batch:
     if growth := step.pop("source", None):
         wave = data if "trend" in step else population().head(20_000)
         files["impute.0.source"] = wave.with_columns(y=growth * pl.col("earlier")).drop("w", strict=False)
-    if step["variables"] == "high":
+    if "high" in step["variables"]:
         data, wanted = data.with_columns(high=pl.col("y") > HIGH), {"proportion": wanted["proportion"]}
         del derive["high"]
     if "family" in step:
