@@ -13,7 +13,8 @@ outcomes × groups × terms × C, where a group is a pool's recipients with one 
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -28,13 +29,17 @@ from surveyfill.imputation.variance.refit import Loadings, RefitAdjustment
 from surveyfill.imputation.variance.residual_transfer import ResidualTransfer
 from surveyfill.imputation.variance.step_variance import FilledStep, StepVariance
 from surveyfill.numerics.grouping import Floats, cross, divide
+from surveyfill.numerics.threads import side_by_side
 from surveyfill.schemas.sections.imputation import Modelling
 
 
 def variance(options: Modelling, step: FilledStep) -> StepVariance:
     def refits() -> Iterator[RefitAdjustment]:
         chain, given = _completed(options, step)
-        return (refit for item, own in given for refit in _refits(step, chain, item, own))
+        size = chain.x.size * (len(given) > 1)
+        fits = side_by_side(partial(_regressions, step, chain), (item for item, _ in given), size)
+        for (item, own), fit in zip(given, fits, strict=True):
+            yield from _refits(chain, item, own, fit)
 
     def curvatures() -> Iterator[ResidualTransfer]:
         chain, given = _completed(options, step)
@@ -58,14 +63,22 @@ def _completed(
     return chain, given
 
 
+@dataclass(frozen=True)
+class _Regressions:
+    """One item's. A number is regressed as (y − centre)/scale."""
+
+    x: Loadings  # of the recipients, on their groups' parameters
+    fitted: Floats  # outcomes × groups × parameters × C
+    spreads: Floats  # outcomes × groups × C: the residual variances
+    centre: float
+    scale: float
+
+
 def _refits(
-    step: FilledStep, chain: Chain, item: ChainVariable, own: pl.DataFrame
+    chain: Chain, item: ChainVariable, own: pl.DataFrame, fit: _Regressions
 ) -> Iterator[RefitAdjustment]:
-    problem, units, y = step.problem, item.pools.recipient, item.y[item.pools.donor, None]
-    centre, scale = y.mean(), y.std() or 1.0
-    outcomes = (y - centre) / scale if item.levels is None else 1.0 * (y == np.arange(1, len(item.levels)))
-    x, fitted, spreads = _regressions(step, chain, item, outcomes)
-    changes = fitted - fitted[..., :1]
+    problem, units, x, scale = chain.problem, item.pools.recipient, fit.x, fit.scale
+    changes = fit.fitted - fit.fitted[..., :1]
 
     def tried(values: Floats) -> pl.DataFrame:
         return chain.tried(item, units, own, values)
@@ -82,9 +95,9 @@ def _refits(
         return
     # A number also moves away from its prediction as the residuals' spread grows.
     drawn, assumed = item.numbers(own[item.name]), problem.assumed_number(item.name)
-    predicted = assumed(centre + scale * (x.values * fitted[0, x.pool, :, 0]).sum(axis=1))
+    predicted = assumed(fit.centre + scale * (x.values * fit.fitted[0, x.pool, :, 0]).sum(axis=1))
     loadings = np.column_stack([x.values * (assumed(scale) - assumed(0)), drawn - predicted])
-    growth = np.sqrt(divide(spreads[0], spreads[0, :, :1], 1)) - 1
+    growth = np.sqrt(divide(fit.spreads[0], fit.spreads[0, :, :1], 1)) - 1
     low, high = (tried(np.clip(drawn + sign * scale / 4, *problem.range(item.name))) for sign in (-1, 1))
     width = high[item.name].to_numpy() - low[item.name].to_numpy()
     width = np.full(len(units), scale / 2) if problem.has_rules else width
@@ -92,14 +105,12 @@ def _refits(
     yield RefitAdjustment(slopes(low, high, width), Loadings(x.pool, loadings), moves)
 
 
-def _regressions(
-    step: FilledStep, chain: Chain, item: ChainVariable, outcomes: Floats
-) -> tuple[Loadings, Floats, Floats]:
-    """The recipients' loadings; their groups' parameters; and the residual variances, outcomes × groups × C.
-
-    A replicate without donors has the full sample's.
-    """
+def _regressions(step: FilledStep, chain: Chain, item: ChainVariable) -> _Regressions:
+    """A replicate without donors has the full sample's."""
     pools, others, units = item.pools, chain.others(item), item.pools.recipient
+    y = item.y[pools.donor, None]
+    centre, scale = y.mean(), y.std() or 1.0
+    outcomes = (y - centre) / scale if item.levels is None else 1.0 * (y == np.arange(1, len(item.levels)))
     lacks = np.isnan([each.y[units] for each in chain.items])
     group, example = cross(pools.recipient_pool, *lacks.astype(np.intp))
     unseen, pool = np.zeros((len(example), chain.x.shape[1]), bool), pools.recipient_pool[example]
@@ -123,4 +134,5 @@ def _regressions(
     fitted, left = Submodels.of(grams, terms).predict(pool, unseen, rows, model)
     held = grams[pool, :, 0, 0]
     spreads = np.where(left > 1e-10 * held, left, 0) / held
-    return x, fitted.reshape(count, len(owner), x.values.shape[1], step.weights.columns), spreads[:, owner]
+    fitted = fitted.reshape(count, len(owner), x.values.shape[1], step.weights.columns)
+    return _Regressions(x, fitted, spreads[:, owner], centre, scale)
