@@ -22,16 +22,22 @@ def tune() -> None:
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     # The stages use one thread of BLAS, and its others would only spin as they start.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # While one thread imports, another would wait this long after each operation on an array.
+    # While one thread runs Python, another waits this long after each operation on an array or a file.
     sys.setswitchinterval(0.0005)
 
 
 def _keep_freed_memory() -> None:
-    """Glibc gives each large array's pages back at once, and to fetch them again costs a sixth of a run."""
+    """Glibc gives each large array's pages back at once, and to fetch them again costs a third of a run.
+
+    With one heap for all threads and all sizes, whatever is freed serves the next array.
+    """
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
-        trim_threshold, mmap_threshold = -1, -3
-        mallopt(mmap_threshold, 32 << 20)
-        mallopt(trim_threshold, 128 << 20)
+        trim_threshold, mmap_max, arena_max = -1, -4, -8
+        mallopt(mmap_max, 0)
+        mallopt(arena_max, 1)
+        mallopt(trim_threshold, 512 << 20)
+        # Pages that are kept gain little by being huge, and a virtual machine is slow to supply huge ones.
+        os.environ.setdefault("NUMPY_MADVISE_HUGEPAGE", "0")
 
 
 def without_extras() -> None:
