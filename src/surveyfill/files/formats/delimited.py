@@ -18,6 +18,7 @@ from surveyfill.files.formats import layout
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}
 _ONE_COLUMN = "\x1f"
 _HEAD_BYTES = 1 << 20
+_FREED_BYTES = 32 << 20
 
 
 @dataclass(frozen=True)
@@ -172,9 +173,13 @@ def _parsed(body: memoryview, head: _Head, file: File) -> pl.DataFrame:
         header_key = f" If row {head.rows} is not the header, set `data.header`." if file.is_data else ""
         raise file.error(cause, remedy + header_key) from None
     # One column at a time, so that the file is never held in both libraries' forms at once.
-    waiting, made = table.columns, []
+    waiting, made, freed = table.columns[::-1], [], 0
     del table
     for name in names:
-        made.append(pl.Series(name, waiting.pop(0)).rechunk())
-        pa.default_memory_pool().release_unused()
+        freed += waiting[-1].nbytes
+        made.append(pl.Series(name, waiting.pop()).rechunk())
+        # To give memory back is a walk over all of it, which a narrow column does not repay.
+        if freed > _FREED_BYTES:
+            pa.default_memory_pool().release_unused()
+            freed = 0
     return pl.DataFrame(made)
