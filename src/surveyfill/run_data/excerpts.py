@@ -36,7 +36,8 @@ class Excerpt:
     def taken_from(self, name: str, table: pl.DataFrame) -> pl.DataFrame:
         """What a table says of these columns."""
         if name == "sample":
-            return pl.DataFrame([table[column] for column in self.digests], height=self.rows)
+            columns = [table[column] for column in self.digests]
+            return pl.DataFrame(columns) if columns else pl.DataFrame(height=self.rows)
         is_edit = name in ("changes", "deductions") and table.height
         return table.filter(pl.col("variable").is_in(list(self.digests))) if is_edit else table
 
