@@ -116,18 +116,15 @@ def form_pools(
     matches: Sequence[Match],
     psu: Ints,
     min_donors: int,
-    finer: Ints | None = None,
     known: "KnownCells | None" = None,
 ) -> tuple[Pools, list[Collapse]]:
     """Serve each recipient from the finest cell that can, dropping the last variable at each try.
 
     A cell cannot if it has too few donors, or if they all lie in one PSU and a recipient lies in
     another: the replicate that deletes their PSU would leave that recipient no donor. The whole
-    sample serves whoever is left. The codes in `finer` split the cells further, and doing without them is no
-    collapse.
+    sample serves whoever is left.
     """
-    finest = cells if finer is None else pl.DataFrame([*cells, pl.Series("\0finer", finer)])
-    levels = known.ancestry(finest) if known else ancestry(finest)
+    levels = known.ancestry(cells) if known else ancestry(cells)
     none = np.zeros(0, np.intp)
     parts, collapses, count = [(none, none, none, none)], list[Collapse](), 0
     collapse = np.full(cells.height, -1)
@@ -213,9 +210,14 @@ def _collapses(
     donors[0] = 0
     collapses = []
     for unit, depth, recipients in zip(units[example], depths[example], np.bincount(group), strict=True):
-        reason = "all donors in one PSU"
-        if donors[cell[unit]] < min_donors:
-            reason = f"fewer than {counted(min_donors, 'donor')}" if cell[unit] else "a blank cell variable"
+        reason = why_collapsed(int(donors[cell[unit]]) if cell[unit] else -1, min_donors)
         own, into = describe_cell(cells, int(unit)), describe_cell(cells[:, : int(depth)], int(unit))
         collapses.append(Collapse(own, int(recipients), int(donors[cell[unit]]), reason, into))
     return group, collapses
+
+
+def why_collapsed(donors: int, min_donors: int) -> str:
+    """`donors` is −1 for a cell with a blank."""
+    if donors >= min_donors:
+        return "all donors in one PSU"
+    return f"fewer than {counted(min_donors, 'donor')}" if donors >= 0 else "a blank cell variable"

@@ -20,10 +20,9 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from surveyfill.errors import counted
 from surveyfill.imputation.donors.donor_values import DonorValues, like_donors
 from surveyfill.imputation.fractional.cell_tree import CellTree
-from surveyfill.imputation.pools import Collapse, Match, Pools
+from surveyfill.imputation.pools import Collapse, Match, Pools, why_collapsed
 from surveyfill.imputation.variance.fuller_kim import FefiFractions
 from surveyfill.imputation.variance.records import Factor, Records
 from surveyfill.numerics.grouping import (
@@ -101,9 +100,7 @@ def _words(columns: Sequence[pl.Series], codes: Sequence[Ints], units: Ints, use
 
 def _collapse(words: list[str], depth: int, recipients: int, donors: int, min_donors: int) -> Collapse:
     """`donors` is −1 for a cell with a blank."""
-    reason = "all donors in one PSU"
-    if donors < min_donors:
-        reason = f"fewer than {counted(min_donors, 'donor')}" if donors >= 0 else "a blank cell variable"
+    reason = why_collapsed(donors, min_donors)
     into = ", ".join(words[:depth]) or describe_cell(pl.DataFrame(), 0)
     return Collapse(", ".join(words), recipients, max(donors, 0), reason, into)
 
