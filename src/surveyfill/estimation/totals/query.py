@@ -11,7 +11,7 @@ import polars as pl
 
 from surveyfill.estimation.totals.completed import Completed
 from surveyfill.estimation.totals.expansion import Term
-from surveyfill.estimation.totals.passes import Wanted
+from surveyfill.estimation.totals.items import Wanted
 from surveyfill.estimation.totals.requests import Requests
 from surveyfill.estimation.totals.selection import Members, Selection
 from surveyfill.estimation.totals.terms import ONE, Quantity, Terms

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 from typing import Self
 
 from surveyfill.estimation.totals.completed import MASKS, Completed
-from surveyfill.estimation.totals.passes import Sums, Wanted, completed_totals, shift_totals
+from surveyfill.estimation.totals.items import Sums, Wanted
+from surveyfill.estimation.totals.passes import completed_totals, shift_totals
 from surveyfill.estimation.totals.selection import SELECTIONS
 from surveyfill.numerics.grouping import Floats
 

@@ -1,0 +1,64 @@
+"""The totals that are wanted, arranged so that each item and each breakdown is gone through once."""
+
+from collections.abc import Hashable, Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import partial, reduce
+
+import numpy as np
+
+from surveyfill.estimation.totals.completed import Completed
+from surveyfill.estimation.totals.crossing import Crossing
+from surveyfill.estimation.totals.expansion import Term
+from surveyfill.estimation.totals.selection import Selection
+from surveyfill.imputation.variance.records import Factor
+from surveyfill.numerics.grouping import Floats, Ints, Mask, encode
+
+# The total of a term in each domain of a selection. The term begins with the selection's `conditions`.
+Wanted = tuple[Selection, tuple[Factor, ...]]
+Sums = Iterator[tuple[Wanted, Floats]]
+
+
+@dataclass(frozen=True, eq=False)
+class ItemTerms:
+    factors: tuple[Factor, ...]  # those that all its terms have
+    variables: tuple[Factor, ...]  # whose levels the terms indicate
+    terms: dict[tuple[Hashable, ...], tuple[Factor, ...]] = field(default_factory=dict)  # by those levels
+    selections: dict[Selection, None] = field(default_factory=dict)
+
+    @property
+    def every_factor(self) -> Term:
+        return [
+            *self.factors,
+            *self.variables,
+            *(factor for each in self.selections for factor in each.slots),
+        ]
+
+    def columns(self, data: Completed, units: Ints) -> Iterator[Floats | Mask]:
+        """Each term's values for these units, and 0 for those that have fractional values."""
+        shared = data.values(self.factors, units)
+        if (split := data.in_fractions((*self.factors, *self.variables))) is not None:
+            shared = np.where(split[units], False, shared)
+        coded = [
+            encode(each.compute(data.columns(each.inputs, units, rising=True))) for each in self.variables
+        ]
+        lookups = [
+            (narrowed(codes), {v: at for at, v in enumerate(found.to_list())}) for codes, found in coded
+        ]
+        for levels in self.terms:
+            has = (codes == at.get(level, -2) for (codes, at), level in zip(lookups, levels, strict=True))
+            yield reduce(np.multiply, has, shared)
+
+
+def arranged(data: Completed, wanted: Iterable[Wanted]) -> Iterator[tuple[list[ItemTerms], list[Crossing]]]:
+    """For each `where`: its items, and the crossings of its breakdowns."""
+    by_where: dict[str | None, dict[Hashable, ItemTerms]] = {}
+    for selection, term in wanted:
+        indicated = [factor.indicates for factor in term if factor.indicates]
+        key = (tuple(f for f in term if not f.indicates), tuple(variable for variable, _ in indicated))
+        if key not in (items := by_where.setdefault(selection.sql, {})):
+            items[key] = ItemTerms(*key)
+        items[key].terms[tuple(level for _, level in indicated)] = term
+        items[key].selections[selection] = None
+    for items in by_where.values():
+        selections = tuple(dict.fromkeys(each for item in items.values() for each in item.selections))
+        yield list(items.values()), data.once((Crossing, selections), partial(Crossing.fewest, selections))
