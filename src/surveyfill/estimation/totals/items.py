@@ -20,6 +20,8 @@ Sums = Iterator[tuple[Wanted, Floats]]
 
 @dataclass(frozen=True, eq=False)
 class ItemTerms:
+    """Terms that differ only in the levels that they indicate, and the selections that want them."""
+
     factors: tuple[Factor, ...]  # those that all its terms have
     variables: tuple[Factor, ...]  # whose levels the terms indicate
     terms: dict[tuple[Hashable, ...], tuple[Factor, ...]] = field(default_factory=dict)  # by those levels
@@ -27,23 +29,18 @@ class ItemTerms:
 
     @property
     def every_factor(self) -> Term:
-        return [
-            *self.factors,
-            *self.variables,
-            *(factor for each in self.selections for factor in each.slots),
-        ]
+        by = (factor for each in self.selections for factor in each.slots)
+        return [*self.factors, *self.variables, *by]
 
     def columns(self, data: Completed, units: Ints) -> Iterator[Floats | Mask]:
         """Each term's values for these units, and 0 for those that have fractional values."""
         shared = data.values(self.factors, units)
         if (split := data.in_fractions((*self.factors, *self.variables))) is not None:
             shared = np.where(split[units], False, shared)
-        coded = [
-            encode(each.compute(data.columns(each.inputs, units, rising=True))) for each in self.variables
-        ]
-        lookups = [
-            (narrowed(codes), {v: at for at, v in enumerate(found.to_list())}) for codes, found in coded
-        ]
+        lookups = []
+        for variable in self.variables:
+            codes, found = encode(variable.compute(data.columns(variable.inputs, units, rising=True)))
+            lookups.append((narrowed(codes), {level: at for at, level in enumerate(found.to_list())}))
         for levels in self.terms:
             has = (codes == at.get(level, -2) for (codes, at), level in zip(lookups, levels, strict=True))
             yield reduce(np.multiply, has, shared)
@@ -54,9 +51,10 @@ def arranged(data: Completed, wanted: Iterable[Wanted]) -> Iterator[tuple[list[I
     by_where: dict[str | None, dict[Hashable, ItemTerms]] = {}
     for selection, term in wanted:
         indicated = [factor.indicates for factor in term if factor.indicates]
-        key = (tuple(f for f in term if not f.indicates), tuple(variable for variable, _ in indicated))
+        key = tuple(factor.indicates[:1] if factor.indicates else factor for factor in term)
         if key not in (items := by_where.setdefault(selection.sql, {})):
-            items[key] = ItemTerms(*key)
+            shared = tuple(factor for factor in term if not factor.indicates)
+            items[key] = ItemTerms(shared, tuple(variable for variable, _ in indicated))
         items[key].terms[tuple(level for _, level in indicated)] = term
         items[key].selections[selection] = None
     for items in by_where.values():

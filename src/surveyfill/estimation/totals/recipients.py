@@ -41,9 +41,8 @@ def of_recipients(
         return len(estimators(item.every_factor)) > 0
 
     size = data.frame.height * data.weights.columns * (len(steps) > 1)
-    for item, sums in side_by_side(
-        partial(_of_item, data, crossing_of, source), filter(has_records, steps), size
-    ):
+    work = partial(_of_item, data, crossing_of, source)
+    for item, sums in side_by_side(work, filter(has_records, steps), size):
         yield from sums
         for step in steps[item] if len(last_use) > _MOST_STEPS else ():
             if last_use[id(step)] is item:
@@ -72,15 +71,14 @@ def _in_settled(
             sums[crossing] = sums[crossing] + own if crossing in sums else own
     for selection, crossing in crossings.items() if sums else ():
         by_cell = sums[crossing].reshape(len(sums[crossing]), crossing.size, len(item.terms), -1)
-        yield from _by_term(
-            item, selection, crossing.by_domain(selection, by_cell.swapaxes(0, 1)).swapaxes(0, 1)
-        )
+        by_domain = crossing.by_domain(selection, by_cell.swapaxes(0, 1))
+        yield from _by_term(item, selection, by_domain.swapaxes(0, 1))
 
 
 def _in_imputed(data: Completed, item: ItemTerms, selection: Selection, source: Source) -> Sums:
     """A record's domain goes with its imputed values. A shift can reach domains that have no row."""
     count = len(item.terms)
-    totals = np.zeros((2, (selection.size + 1) * len(item.terms), data.weights.columns))
+    totals = np.zeros((2, (selection.size + 1) * count, data.weights.columns))
     for piece, column, row in _records(item, selection, selection.slots, source):
         totals += _replicate_totals(piece, (row + 1) * count + column, totals.shape[1], data.weights)
     yield from _by_term(item, selection, totals.reshape(2, selection.size + 1, count, -1)[:, 1:])
@@ -99,9 +97,8 @@ def _records(
         code, numbers = compact(piece.domain)
         keys = [domains.keys[number] for number in numbers.tolist()]
         column = np.array([columns.get(key[len(by) :], -1) for key in keys], np.intp).take(code)
-        row = np.array([selection.rows.get(key[: len(by)], -1) if by else 0 for key in keys], np.intp).take(
-            code
-        )
+        rows = [selection.rows.get(key[: len(by)], -1) if by else 0 for key in keys]
+        row = np.array(rows, np.intp).take(code)
         if (kept := column >= 0).any():
             yield (piece, column, row) if kept.all() else (piece.where(kept), column[kept], row[kept])
 
