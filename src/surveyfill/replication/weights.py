@@ -79,9 +79,16 @@ class Weights:
             weights *= formula.factors(units, weights)
         return weights
 
-    def alike(self, units: Ints) -> Ints:
-        """Codes that units share only if their weights keep their ratio in every column."""
-        return units if self.formulas else cross(self.psu[units], self.cell[units])[0]
+    def alike(self, units: Ints, group: Ints) -> tuple[Ints, Ints]:
+        """Codes that a group's units share only if their weights keep their ratio in every column.
+
+        `group` is beside the units. As `cross` does, this also gives a position that has each code.
+        """
+        if self.formulas:
+            return cross(group, units)
+        sizes = (len(self.cell_factors), self.psu_factors.shape[0])
+        codes = [own.take(units) for own, size in zip((self.cell, self.psu), sizes, strict=True) if size > 1]
+        return cross(group, *codes)
 
     def only(self, kept: Mask) -> Self:
         return replace(self, base=self.base * kept)

@@ -196,10 +196,11 @@ class Completed:
         """The term for each of these units, which rise, with the values in `frame`."""
         frame = self.columns({name for factor in term for name in factor.inputs}, units, rising=True)
         found: Floats | Mask = np.ones(len(units), bool)
-        for factor in term:
-            own = as_multiples(factor.compute(frame))
+        computed = {factor: as_multiples(factor.compute(frame)) for factor in dict.fromkeys(term)}
+        for own in map(computed.__getitem__, term):
             # A factor need not be finite where an earlier one is 0.
-            found = found * own if own.dtype == bool else np.where(found, found * own, 0)
+            is_finite = own.dtype == bool or np.isfinite(own.sum())
+            found = found * own if is_finite else np.where(found, found * own, 0)
         return found
 
     def dependent_cells(self, step: Imputation, term: Term) -> list[DependentCells]:

@@ -11,7 +11,7 @@ from surveyfill.estimation.totals.crossing import Crossing
 from surveyfill.estimation.totals.expansion import Term
 from surveyfill.estimation.totals.selection import Selection
 from surveyfill.imputation.variance.records import Factor
-from surveyfill.numerics.grouping import Floats, Ints, Mask, encode
+from surveyfill.numerics.grouping import Floats, Ints, Mask, encode, narrowed
 
 # The total of a term in each domain of a selection. The term begins with the selection's `conditions`.
 Wanted = tuple[Selection, tuple[Factor, ...]]

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from surveyfill.numerics.grouping import Floats, Ints, Mask, cross, even_blocks, stable_order
+from surveyfill.numerics.grouping import Floats, Ints, Mask, even_blocks, stable_order
 from surveyfill.replication.weights import Weights
 
 
@@ -20,7 +20,7 @@ class Products:
     def __init__(self, weights: Weights, units: Ints, group: Ints, size: int) -> None:
         """`group` is beside `units`, and is −1 for one that is in none of the `size` groups."""
         self.size, self._bins = size, None
-        alike, example = cross(group + 1, weights.alike(units))
+        alike, example = weights.alike(units, group + 1)
         if 3 * len(example) <= len(units):
             self._bins, self._base, kept = alike, weights.base[units], units[example]
             weights = replace(

@@ -13,7 +13,7 @@ from surveyfill.fitting.bundles import BundledMatrix
 from surveyfill.fitting.glm import Predictor, Predictors, solve_normal
 from surveyfill.imputation.pools import Pools
 from surveyfill.imputation.problem import ImputationProblem
-from surveyfill.numerics.grouping import Floats, Ints, cross, divide, even_blocks, grouped, sum_by, union
+from surveyfill.numerics.grouping import Floats, Ints, divide, even_blocks, grouped, sum_by, union
 from surveyfill.replication.weights import Weights
 
 
@@ -168,7 +168,7 @@ def replicate_grams(
     """Σ w x x' over each pool's donors, from rows beside them: pools × columns × p × p."""
     terms = x.shape[1]
     gram = np.zeros((pools.count, weights.columns, terms, terms))
-    group, example = cross(pools.donor_pool, weights.alike(pools.donor))
+    group, example = weights.alike(pools.donor, pools.donor_pool)
     if terms > 4 and len(x) > 30 * len(example):
         order, bounds = grouped(group)
         units, rows = pools.donor[example], x[order] * np.sqrt(weights.base[pools.donor[order], None])
