@@ -135,7 +135,7 @@ class Query:
 
     @cached_property
     def _start(self) -> Records:
-        return self.selection.settled(self._present, self.selection.listed)
+        return self.selection.settled(self._present, self.selection.listed())
 
     def _totalled(self, data: Completed, term: Term) -> Iterator[tuple[Records, Ints]]:
         """In blocks, but for fractions, whose pools would be gone through again for each."""

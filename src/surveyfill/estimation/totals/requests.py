@@ -11,7 +11,10 @@ from surveyfill.estimation.totals.selection import SELECTIONS
 from surveyfill.numerics.grouping import Floats
 
 # About how many numbers a selection holds for each unit.
-_FOR_A_UNIT = 12
+_FOR_A_UNIT = 6
+# A tabulation goes back to the same breakdowns for every item, so this many are kept beyond a batch's own
+# memory, unless they would take more numbers than the second figure.
+_BREAKDOWNS, _FOR_BREAKDOWNS = 24, 120_000_000
 _REQUESTS = "requests"
 
 
@@ -62,4 +65,6 @@ def numbers_held(data: Completed, to_come: int = 0) -> int:
     """
     totals = sum(each.size for each in data.known.get(_REQUESTS, {}).values())
     selections, masks = (len(data.known.get(key, ())) for key in (SELECTIONS, MASKS))
-    return int(totals + data.frame.height * (_FOR_A_UNIT * (selections + to_come) + masks / 8))
+    each = _FOR_A_UNIT * data.frame.height
+    beyond = max((selections + to_come) * each - min(_BREAKDOWNS * each, _FOR_BREAKDOWNS), 0)
+    return int(totals + beyond + data.frame.height * masks // 8)

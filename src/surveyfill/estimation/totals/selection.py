@@ -51,13 +51,16 @@ class Selection:
         self.conditions = tuple(factor for factor in self.where if factor.moves_with)
         self.is_settled = not data.moving(self.slots)
         self.units = data.once(("units", where), lambda: self.settled(self.where).unit)
-        numbers = self._met() if by else np.zeros(1, np.intp)
+        listed = self.listed()
+        numbers = self._met(listed) if by else np.zeros(1, np.intp)
         schema = {name: data.resolved[name].dtype for name in by}
         keys = pl.DataFrame([self.domains.keys[n] for n in numbers] if by else [], schema, orient="row")
         order = np.lexsort([data.variables.codes(keys, name) for name in reversed(by)]) if by else numbers
         self.keys, self.size = keys[order] if by else keys, len(numbers)
         self._position = np.full(len(self.domains.keys) + 1, -1)
         self._position[numbers[order]] = np.arange(self.size)
+        # Every unit's row in `keys`, `conditions` aside. It is −1 for one in no domain, or in several.
+        self.row = self._rows_of_units(listed)
 
     def settled(self, term: Term, start: Records | None = None) -> Records:
         """The records, by default the respondents', after the factors that no imputed value enters."""
@@ -66,15 +69,14 @@ class Selection:
         pieces = self.data.continued(start, [factor for factor in term if not factor.moves_with])
         return next(pieces, start.take(slice(0)))
 
-    @cached_property
     def listed(self) -> Records:
         """The units that can be in a domain, each with what is settled of it."""
         return self.settled(self.slots, Records.start(self.units, pl.DataFrame(), self.domains))
 
-    def _met(self) -> Ints:
+    def _met(self, listed: Records) -> Ints:
         """A domain is listed even if every value in it is blank."""
         factors = (*self.where, *self.slots)
-        pieces = self.data.continued(self.listed, [each for each in factors if each.moves_with])
+        pieces = self.data.continued(listed, [each for each in factors if each.moves_with])
         met = union(np.zeros(0, np.intp), *(union(piece.domain) for piece in pieces))
         own, inputs = (self.domains.keys[number] for number in met), (n for f in factors for n in f.inputs)
         found = self.data.shared((self.sql, *self.by), own, inputs).in_any
@@ -90,10 +92,8 @@ class Selection:
         numbers = np.flatnonzero(self._position >= 0).tolist()
         return {self.domains.keys[number]: int(self._position[number]) for number in numbers}
 
-    @cached_property
-    def row(self) -> Ints:
-        """Every unit's row in `keys`, `conditions` aside. It is −1 for one in no domain, or in several."""
-        records, moving = self.listed, [factor for factor in self.slots if factor.moves_with]
+    def _rows_of_units(self, records: Records) -> Ints:
+        moving = [factor for factor in self.slots if factor.moves_with]
         if moving:
             frame = self.data.columns({name for factor in moving for name in factor.inputs}, records.unit)
             records = replace(records, frame=frame).apply(moving)
@@ -107,4 +107,7 @@ class Selection:
     def members(self) -> Members:
         """The units with a weight that have a `row`."""
         unit = np.flatnonzero((self.row >= 0) & (self.data.weights.base != 0))
-        return Members(unit, self.row[unit], np.broadcast_to(1.0, len(unit)))
+        # Most selections have all their units as members, and need no copy of them.
+        unit = self.units if len(unit) == len(self.units) else unit
+        domain = self.row if len(unit) == len(self.row) else self.row[unit]
+        return Members(unit, domain, np.broadcast_to(1.0, len(unit)))

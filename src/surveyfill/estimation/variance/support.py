@@ -120,7 +120,7 @@ class _Counts:
         self.weight = np.abs(weights[among.unit]) * among.fraction
         self.count, self.whole = (sum_by(among.domain, size, each) for each in (among.fraction, self.weight))
         self.pair, self.pairs = compact(clusters.pairs(among))
-        self.is_everyone = np.array_equal(among.unit, np.arange(len(weights)))
+        self.is_everyone = len(among.unit) == len(weights) and (np.diff(among.unit) > 0).all()
         self.in_pair = np.bincount(self.pair)
         self.touched = clusters.touched(self.pairs, size)
 
