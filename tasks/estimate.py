@@ -30,18 +30,37 @@ from surveyfill.schemas.spec import Spec
 from surveyfill.tasks.stage import SplitStage
 
 _NO_LABELS = pl.DataFrame()
+_MANY = 50  # estimates
 
 
 def count(inputs: Inputs) -> int:
     """A model's blocks follow each other."""
-    return len(inputs.spec.models) * count_blocks(inputs)
+    return len(inputs.spec.models) * count_blocks(inputs, _joined(inputs))
+
+
+def _joined(inputs: Inputs) -> int:
+    """How many blocks of replicates to take as one.
+
+    Each block goes through all the items, which on a small sample costs more than the sums. But a fitted
+    model, or the mean of several imputations, holds too much for each replicate to take more at once.
+    """
+    spec, size = inputs.spec, inputs.table("replicate_plan")["block"][0]
+    is_fitted = any(each.statistic == "regression" for each in spec.estimates)
+    if (
+        len(spec.estimates) < _MANY
+        or is_fitted
+        or any(s.is_multiple or not s.copies for s in spec.steps.values())
+    ):
+        return 1
+    return max(int(limits.TABULATED_FACTORS // 2 // (size * len(inputs.design.weight))), 1)
 
 
 # A value that cannot be computed becomes NaN on the way, and is blanked and flagged by `results`.
 @np.errstate(divide="ignore", invalid="ignore", over="ignore")
 def estimate_block(inputs: Inputs, number: int) -> pl.DataFrame:
-    model, number = divmod(number, count_blocks(inputs))
-    completions = Completions.of(inputs, number)
+    joined = _joined(inputs)
+    model, number = divmod(number, count_blocks(inputs, joined))
+    completions = Completions.of(inputs, number, joined)
     completions.scenarios.require_unused_copies()
     block = ReplicateBlock(inputs, completions.replicates, number == 0)
     repetitions = completions.scenarios.repetitions

@@ -12,9 +12,11 @@ from polars.testing import assert_frame_equal
 from support import SURVEY, in_memory, mean, step, survey
 
 from surveyfill import limits
+from surveyfill.estimation.inference.results import results
 from surveyfill.estimation.totals.products import Products
 from surveyfill.imputation.variance.rao_shao import RaoShaoAdjustment
 from surveyfill.replication.weights import Weights
+from surveyfill.tasks import estimate
 
 ITEMS, STRATA = 20, 12
 BREAKDOWNS = {"sex": 2, "age": 3, "region": 7, "race": 4}
@@ -104,6 +106,18 @@ def test_threads_change_no_digit(monkeypatch, method):
         monkeypatch.setattr(pl, "thread_pool_size", lambda threads=threads: threads)
         found.append(in_memory(spec, questionnaire()))
     assert_frame_equal(*found, check_exact=True)
+
+
+def test_a_small_sample_with_many_estimates_takes_its_blocks_of_replicates_at_once(monkeypatch):
+    monkeypatch.setattr("surveyfill.run_data.stored_weights.REPLICATES_IN_A_BLOCK", 5)
+    spec, blocks = tabulation("hot_deck", ["sex", "age", "race"]), []
+    monkeypatch.setattr(
+        estimate, "results", lambda first, more: blocks.append(1 + len(more)) or results(first, more)
+    )
+    at_once = in_memory(spec, questionnaire())
+    monkeypatch.setattr(limits, "TABULATED_FACTORS", 2 * 900 * 10)
+    assert_frame_equal(in_memory(spec, questionnaire()), at_once, rel_tol=1e-9, abs_tol=1e-12)
+    assert blocks == [1, 3]
 
 
 def test_more_breakdowns_and_levels_take_no_more_passes(monkeypatch):

@@ -29,9 +29,9 @@ class Completions:
     replicates: Replicates
 
     @classmethod
-    def of(cls, inputs: Inputs, block: int | None = None) -> Self:
+    def of(cls, inputs: Inputs, block: int | None = None, joined: int = 1) -> Self:
         """Under the full sample and this block of the replicates, or all of them."""
-        return cls(Scenarios(inputs), *read_weights(inputs, block))
+        return cls(Scenarios(inputs), *read_weights(inputs, block, joined))
 
     @classmethod
     def of_full_sample(cls, inputs: Inputs) -> Self:

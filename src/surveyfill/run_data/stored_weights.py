@@ -75,18 +75,19 @@ def _read_formulas(inputs: Inputs, columns: int) -> Iterator[Formula]:
         yield Formula(tables.ints(cells["cell"]), matrix, parameters, Curve.between(*curve))
 
 
-def count_blocks(inputs: Inputs) -> int:
-    size: int = inputs.table("replicate_plan")["block"][0]
+def count_blocks(inputs: Inputs, joined: int = 1) -> int:
+    """How many blocks of replicates there are, with every `joined` of the stored ones taken as one."""
+    size: int = inputs.table("replicate_plan")["block"][0] * joined
     return max(1, -(-inputs.table("coefficients").height // size))
 
 
-def read_weights(inputs: Inputs, number: int | None) -> tuple[Weights, Weights, Replicates]:
+def read_weights(inputs: Inputs, number: int | None, joined: int = 1) -> tuple[Weights, Weights, Replicates]:
     """The base and the final weights, under the full sample and one block of the replicates, or all.
 
     A block is small enough to be written out as tables. All the replicates at once may not be.
     """
     plan = inputs.table("replicate_plan").row(0, named=True)
-    size = plan["block"]
+    size = plan["block"] * joined
     block = slice(None) if number is None else slice(number * size, (number + 1) * size)
     units, coefficients = inputs.table("replicate_units"), inputs.table("coefficients").to_series().to_numpy()
     count = 1 + len(coefficients)
