@@ -65,7 +65,7 @@ def jackknife(frame):
 @pytest.mark.parametrize("method", [None, "hot_deck", "fefi"])
 def test_a_questionnaire_is_as_its_definitions_give_it_row_by_row(project, method):
     """The definitions are Rao and Shao's (1992) and Fuller and Kim's (2005), on explicit weights."""
-    frame = questionnaire()
+    frame = questionnaire(3000)
     outputs = {"report": False, "microdata": method == "hot_deck"}
     run = project.run(frame, tabulation(method) | {"outputs": outputs})
     completed, weights = run.microdata if method == "hot_deck" else frame, jackknife(frame)
@@ -129,7 +129,7 @@ def test_more_breakdowns_and_levels_take_no_more_passes(monkeypatch):
 
     counted(RaoShaoAdjustment, "donor_means")
     counted(Products, "of")
-    in_memory(tabulation("hot_deck", ["sex", "age", "race"]), questionnaire())
+    in_memory(tabulation("hot_deck", ["sex", "age", "race"]), questionnaire(3000))
     # One product is under the replicates, and one has the full sample's squares for the design effects.
     assert calls == {"donor_means": ITEMS, "of": 2}
 

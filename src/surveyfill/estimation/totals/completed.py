@@ -228,6 +228,11 @@ class Completed:
         start = Records.start(self.respondents if units is None else units, pl.DataFrame(), domains)
         return self.continued(start, term, instead, later)
 
+    def fractional(self, term: Term, domains: Domains) -> Iterable[Records]:
+        """`pieces`, of the units that are `in_fractions`."""
+        split = self.in_fractions(term)
+        return () if split is None else self.pieces(term, domains, self.respondents[split[self.respondents]])
+
     def continued(
         self,
         start: Records,

@@ -26,7 +26,6 @@ from surveyfill.replication.weights import Weights
 from surveyfill.schemas.sections.imputation import ImputeStep, SuppliedImputation
 
 Perturbed = ResidualTransfer | RefitAdjustment
-_FEW = 32
 
 
 @dataclass(frozen=True)
@@ -152,9 +151,15 @@ class Imputation:
             return
         # A few donors from all over each pool nearly always show that every replicate has some.
         sizes = np.diff(pools.bounds)
-        few = (pools.bounds[:-1, None] + np.arange(_FEW) * sizes[:, None] // _FEW)[sizes > 0].ravel()
-        if self.weights.totals(pools.donor_pool[few], pools.count, pools.donor[few])[sizes > 0].all():
-            return
+        doubtful = np.flatnonzero(sizes)
+        for count in (4, 32):
+            few = pools.bounds[doubtful, None] + np.arange(count) * sizes[doubtful, None] // count
+            pool = np.repeat(np.arange(len(doubtful)), count)
+            doubtful = doubtful[
+                ~self.weights.totals(pool, len(doubtful), pools.donor[few.ravel()]).all(axis=1)
+            ]
+            if not len(doubtful):
+                return
         held = self.weights.totals(pools.donor_pool, pools.count, pools.donor)
         needed = self.weights.totals(pools.recipient_pool, pools.count, pools.recipient) > 0
         if (needed & (held == 0) & (held[:, :1] > 0)).any():

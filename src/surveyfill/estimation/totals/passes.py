@@ -6,7 +6,8 @@ fractional values and the replicates' shifts, is worked out for the recipients a
 and for all breakdowns, unless a breakdown is itself imputed.
 
 Shapes: a total is 2 × domains × (1 + R), first with the imputation repeated in each replicate and then with
-it held fixed. The first axis has one entry where the two are the same.
+it held fixed. The first axis has one entry where the two are the same, and for a shift, which the second
+never has.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -14,12 +15,10 @@ from functools import partial
 
 from surveyfill.estimation.totals.completed import Completed
 from surveyfill.estimation.totals.crossing import Crossing
-from surveyfill.estimation.totals.expansion import Term
 from surveyfill.estimation.totals.items import ItemTerms, Sums, Wanted, arranged
 from surveyfill.estimation.totals.products import Products
-from surveyfill.estimation.totals.recipients import of_recipients
-from surveyfill.imputation.variance.domains import Domains
-from surveyfill.imputation.variance.records import Factor, Records
+from surveyfill.estimation.totals.recipients import RecipientPass
+from surveyfill.imputation.variance.records import Factor
 from surveyfill.numerics.grouping import (
     BLOCK,
     Floats,
@@ -38,18 +37,13 @@ def completed_totals(data: Completed, wanted: Iterable[Wanted]) -> Sums:
     """The totals of the completed values, and of the fractional ones. A total can come in several parts."""
     for items, crossings in arranged(data, wanted):
         yield from _of_completed(data, items, crossings)
-        yield from of_recipients(data, items, crossings, partial(_fractional, data), data.fractions)
+        yield from RecipientPass(data, crossings, of_shifts=False).totals(items)
 
 
 def shift_totals(data: Completed, wanted: Iterable[Wanted]) -> Sums:
     """What single imputations add in the replicates. A total that none moves is left out."""
     for items, crossings in arranged(data, wanted):
-        yield from of_recipients(data, items, crossings, data.shifts, data.shifting)
-
-
-def _fractional(data: Completed, term: Term, domains: Domains) -> Iterable[Records]:
-    split = data.in_fractions(term)
-    return () if split is None else data.pieces(term, domains, data.respondents[split[data.respondents]])
+        yield from RecipientPass(data, crossings, of_shifts=True).totals(items)
 
 
 def _of_completed(data: Completed, items: Sequence[ItemTerms], crossings: Sequence[Crossing]) -> Sums:
@@ -80,9 +74,8 @@ def _of_columns(products: dict[Crossing, Products], batch: list[_Column]) -> lis
     found = []
     for crossing, each in products.items():
         if own := [column for column in batch if not crossing.rows.keys().isdisjoint(column[0].selections)]:
-            totals = each.of([values for *_, values in own])
-            for selection in crossing.rows:
-                by_term = zip(own, crossing.by_domain(selection, totals).swapaxes(0, 1), strict=True)
+            for selection, totals in crossing.by_domain(each.of([values for *_, values in own])).items():
+                by_term = zip(own, totals.swapaxes(0, 1), strict=True)
                 found += [
                     ((selection, term), sums[None])
                     for (item, term, _), sums in by_term

@@ -53,7 +53,7 @@ class Products:
 
     def _product(self, values: NDArray[Any]) -> Floats:
         totals = np.zeros((self.size, len(values), self._weights.columns))
-        for block in even_blocks(len(self._order), self._weights.columns + len(values), scale=0.1):
+        for block in even_blocks(len(self._order), min(self._weights.columns + len(values), 400), scale=0.1):
             group, weights = self._group[block], self._weights.of(self._units[block])
             own = values[:, block].astype(np.float64, copy=False)
             for start, stop in pairwise([*np.flatnonzero(np.diff(group, prepend=-1)).tolist(), len(group)]):

@@ -78,10 +78,11 @@ class Query:
         totals = np.zeros((len(quantities), 2, self.size, self.data.weights.columns))
         wanted = self._wanted(quantities)
         owners = [own for own, quantity in zip(totals, quantities, strict=True) for _ in quantity]
-        for requests in Requests.each_of(self.data):
+        # The completed values count in both, and the shifts in the first alone.
+        for requests, count in zip(Requests.each_of(self.data), (2, 1), strict=False):
             for total, parts in zip(owners, requests.parts(wanted), strict=True):
                 for part in parts:
-                    total += part
+                    total[:count] += part
         return totals
 
     def full_sample_totals(self, quantities: Sequence[Quantity]) -> Floats:

@@ -28,7 +28,7 @@ class Requests:
 
     @classmethod
     def each_of(cls, data: Completed) -> list[Self]:
-        """Those whose totals add up to the data's. Whatever the replicates hold, the first is the same."""
+        """For the completed values, whatever the replicates hold; and, with replicates, for the shifts."""
         made, columns = data.once(_REQUESTS, dict[tuple[int, ...], Self]), data.weights.columns
         keys = [(columns,), (columns, data.holds_multiple, data.holds_means)][: 1 + (columns > 1)]
         for key, compute in zip(keys, (completed_totals, shift_totals), strict=False):
