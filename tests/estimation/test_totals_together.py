@@ -178,6 +178,8 @@ def alone(method, at):
 def test_an_estimate_is_the_same_in_any_company_order_and_batch(method, order, budget):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(limits, "TOTALS_IN_A_BATCH", budget)
+        # A step whose arrays were freed must make the same ones again.
+        patch.setattr("surveyfill.estimation.totals.recipients._MOST_KEPT", budget // 100)
         together = estimates(method, order[:10])
     expected = pl.concat([alone(method, at) for at in order[:10]], how="diagonal")
     assert_frame_equal(together, expected, check_column_order=False, rel_tol=1e-9, abs_tol=1e-12)

@@ -63,7 +63,7 @@ def _in_batches(data: Completed, items: Sequence[ItemTerms], units: Ints) -> Ite
     for item in items:
         for term, values in zip(item.terms.values(), item.columns(data, units), strict=True):
             batch.append((item, term, values))
-            if (held := held + values.nbytes // 8) > 4 * BLOCK or len(batch) == _MOST_COLUMNS:
+            if (held := held + values.nbytes // 8) > 2 * BLOCK or len(batch) == _MOST_COLUMNS:
                 yield batch
                 batch, held = [], 0
     if batch:

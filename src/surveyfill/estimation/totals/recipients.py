@@ -16,8 +16,8 @@ from surveyfill.imputation.variance.records import Records
 from surveyfill.numerics.grouping import Floats, Ints, compact, cross, even_blocks, sum_by
 from surveyfill.numerics.threads import side_by_side
 
-# A pass through more steps than this frees each one's working arrays when it is done with it.
-_MOST_STEPS = 16
+# Past this many units × steps, a pass through several steps frees each one's arrays when it is done with it.
+_MOST_KEPT = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -32,10 +32,12 @@ class RecipientPass:
         data = self.data
         steps = {item: found for item in items if (found := data.moving(item.every_factor))}
         last_use = {id(step): item for item, own in steps.items() for step in own}
-        size = data.frame.height * data.weights.columns * (len(steps) > 1)
+        # An item's arrays take several numbers for each unit, so a very long file has room for only one's.
+        size = data.frame.height * data.weights.columns * (len(steps) > 1 and data.frame.height <= _MOST_KEPT)
+        frees = len(last_use) > max(_MOST_KEPT // data.frame.height, 1)
         for item, sums in side_by_side(self._of_item, filter(self._has_records, steps), size):
             yield from sums
-            for step in steps[item] if len(last_use) > _MOST_STEPS else ():
+            for step in steps[item] if frees else ():
                 if last_use[id(step)] is item:
                     step.forget()
 

@@ -50,7 +50,9 @@ class Selection:
         # The conditions that an imputed value enters count as part of each term, and the others choose units.
         self.conditions = tuple(factor for factor in self.where if factor.moves_with)
         self.is_settled = not data.moving(self.slots)
-        self.units = data.once(("units", where), lambda: self.settled(self.where).unit)
+        self.units = (
+            data.once(("units", where), lambda: self.settled(self.where).unit) if where else data.respondents
+        )
         listed = self.listed()
         numbers = self._met(listed) if by else np.zeros(1, np.intp)
         schema = {name: data.resolved[name].dtype for name in by}

@@ -54,7 +54,7 @@ def as_multiples(values: pl.Series) -> Floats | Mask:
     if values.dtype == pl.Boolean:
         return (values.fill_null(False) if values.has_nulls() else values).to_numpy()
     values = values.cast(pl.Float64)
-    return (values.fill_null(0) if values.has_nulls() else values).to_numpy()
+    return (values.fill_null(0.0) if values.has_nulls() else values).to_numpy()
 
 
 @dataclass(frozen=True)
