@@ -145,3 +145,20 @@ def test_a_domain_that_only_some_of_our_own_imputations_have(project):
     base = np.mean([copy.filter(g="b")["y"].mean() for copy in copies])
     intercept = result.row(name="m", level="(Intercept)")
     assert intercept["estimate"] == pytest.approx(base) and intercept["se"] > 0
+
+
+@pytest.mark.parametrize("design", [{}, {"psu": "psu"}])
+def test_an_estimate_that_cannot_vary_takes_nothing_from_rounding(design):
+    """A constant's mean has no variance between the imputations, so its df are nearly the complete data's."""
+    rng = np.random.default_rng(0)
+    frame = pl.DataFrame({"w": rng.lognormal(size=400), "g": rng.integers(0, 8, 400), "one": 0.1})
+    frame = frame.with_columns(psu=np.arange(400) % 40, g=pl.when(pl.Series(rng.random(400) < 0.7)).then("g"))
+    spec = {
+        "design": {"weight": "w"} | design,
+        "impute": [step("g", "abb")],
+        "estimates": [mean("one", by="g")],
+    }
+    rows = in_memory(spec, frame)
+    assert rows["se"].to_list() == rows["se_rubin"].to_list() == [0] * 8
+    assert rows["df"].min() > 15
+    assert rows["fmi"].max() < 2 / (15 + 3)

@@ -36,10 +36,7 @@ def estimates(rows: pl.DataFrame) -> pl.DataFrame:
         rows[name].to_numpy() for name in ("estimate", "n", "psus", "df", "unit_variance", "variance")
     )
     point = np.where((n == 0) | ~np.isfinite(point), np.nan, point)
-    # Values of both signs can add to 0, as under a calibration. The rounding is then that of their spread.
-    spread = np.sqrt(np.where(np.isfinite(unit_variance), np.maximum(unit_variance, 0), 0))
-    rounding = ROUNDING * np.fmax(rows["magnitude"].to_numpy(), spread)
-    is_effect = rows["is_effect"].to_numpy()
+    rounding, is_effect = rounding_error(rows), rows["is_effect"].to_numpy()
     is_linear = rows["interval"][0] == IntervalKind.STUDENT
     point = np.where(is_linear & (np.abs(point) <= rounding), 0, point)
 
@@ -70,6 +67,14 @@ def estimates(rows: pl.DataFrame) -> pl.DataFrame:
         return table
     parts = rows.select(pl.col("naive_variance").alias("variance_u"), "variance_c1", "variance_c2")
     return table.with_columns(parts.select(pl.when(pl.Series(has_se)).then(name) for name in parts.columns))
+
+
+def rounding_error(rows: pl.DataFrame) -> Floats:
+    """How far from 0 each row's estimate or standard error can be by rounding alone."""
+    # Values of both signs can add to 0, as under a calibration. The rounding is then that of their spread.
+    unit_variance = rows["unit_variance"].to_numpy()
+    spread = np.sqrt(np.where(np.isfinite(unit_variance), np.maximum(unit_variance, 0), 0))
+    return np.asarray(ROUNDING * np.fmax(rows["magnitude"].to_numpy(), spread))
 
 
 def is_test(rows: pl.DataFrame) -> bool:

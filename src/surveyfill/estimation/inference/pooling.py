@@ -85,7 +85,8 @@ def _estimates(partials: _PartialEstimates) -> pl.DataFrame:
             partials.matrix(np.append(done[key].to_numpy() ** 2, spare))[1:] for key in ("se", "se_naive")
         )
         rows = rows.with_columns(interval=pl.lit(IntervalKind.STUDENT.value))
-    rules, complete = Combination.of(estimates, within), np.maximum(rows["df"].to_numpy(), 1)
+    rules = Combination.of(estimates, within).without_rounding(finishing.rounding_error(rows))
+    complete = np.maximum(rows["df"].to_numpy(), 1)
     variance = rules.variance
     df = np.minimum(np.maximum(rules.df(complete), 1), np.where(rows["df"] < 1, 0, np.inf))
     fmi = rules.fmi(complete)

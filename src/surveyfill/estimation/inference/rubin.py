@@ -8,7 +8,7 @@ The degrees of freedom are Barnard and Rubin's (1999). Estimates and variances a
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -32,6 +32,11 @@ class Combination:
         count = len(estimates)
         between = (1 + 1 / count) * (estimates - estimates[0]).var(axis=0, ddof=1)
         return cls(count, estimates.mean(axis=0), variances.mean(axis=0), between)
+
+    def without_rounding(self, error: Floats) -> Self:
+        """The share between the imputations must not be the ratio of two rounding errors."""
+        within, between = (np.where(each <= error**2, 0, each) for each in (self.within, self.between))
+        return replace(self, within=within, between=between)
 
     @property
     def variance(self) -> Floats:
