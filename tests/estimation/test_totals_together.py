@@ -13,8 +13,11 @@ from support import SURVEY, in_memory, mean, step, survey
 
 from surveyfill import limits
 from surveyfill.estimation.inference.results import results
+from surveyfill.estimation.totals.completed import Completed
 from surveyfill.estimation.totals.products import Products
+from surveyfill.estimation.variance import scores
 from surveyfill.imputation.variance.rao_shao import RaoShaoAdjustment
+from surveyfill.numerics.grouping import BLOCK, even_blocks
 from surveyfill.replication.weights import Weights
 from surveyfill.tasks import estimate
 
@@ -202,3 +205,55 @@ def test_the_product_is_the_sum_of_weight_times_value(seed, psus, block, written
     explicit = (base[:, None] * factors[psu] * adjustment[cell])[units]
     expected = np.einsum("ug,ku,ur->gkr", 1.0 * (group[:, None] == np.arange(4)), np.array(columns), explicit)
     assert found == pytest.approx(expected, rel=1e-11, abs=1e-9)
+
+
+def linearised(steps):
+    """Under an fpc, and without steps by Taylor's method. The last two entries are contrasts."""
+    frame, margins = survey()
+    estimates = [
+        {"name": "p", "statistic": "proportion", "variable": "tenure", "by": "rooms"},
+        {"name": "r", "statistic": "ratio", "variable": "rent", "denominator": "income", "by": "tenure"},
+        {"name": "d", "statistic": "difference", "of": "p", "between": "rooms"},
+        {"name": "t", "statistic": "test", "of": "r", "between": "tenure"},
+    ]
+    spec = SURVEY | {
+        "design": SURVEY["design"] | {"fpc": "psus"},
+        "impute": steps,
+        "estimates": [each | ({} if steps else {"variance": "taylor"}) for each in estimates],
+    }
+    return in_memory(spec, frame.with_columns(psus=5), margins)
+
+
+@pytest.mark.parametrize(
+    "steps",
+    [
+        [],
+        [step("tenure", "hot_deck", ["age"]), step("income", "hot_deck", ["tenure"], weights="base")],
+        [
+            step("tenure", "nearest", on="rooms"),
+            step("rent", "regression", predictors="rooms", residuals=True),
+        ],
+        [step(["tenure", "income"], "fractional")],
+    ],
+)
+def test_linearised_variances_are_the_same_in_any_blocks_of_rows(monkeypatch, steps):
+    at_once = linearised(steps)
+    assert at_once["se"].drop_nulls().min() > 0
+    monkeypatch.setattr(scores, "even_blocks", lambda count, *_, **__: even_blocks(count, BLOCK // 2))
+    assert_frame_equal(linearised(steps), at_once, rel_tol=1e-9, abs_tol=1e-12)
+
+
+@pytest.mark.parametrize(("steps", "variance"), [([], "taylor"), ([step("y", "hot_deck")], "replicates")])
+def test_more_levels_take_no_more_passes_for_a_linearised_variance(monkeypatch, steps, variance):
+    passes, continued = Counter(), Completed.continued
+    for levels in (2, 9):
+
+        def counted(*given, levels=levels):
+            passes[levels] += 1
+            return continued(*given)
+
+        monkeypatch.setattr(Completed, "continued", counted)
+        frame = questionnaire().with_columns(y=(pl.col("q3") * 100).cast(pl.Int64) % levels, psus=6)
+        estimates = [{"statistic": "proportion", "variable": "y", "by": "age", "variance": variance}]
+        in_memory({"design": DESIGN | {"fpc": "psus"}, "impute": steps, "estimates": estimates}, frame)
+    assert passes[2] == passes[9] > 0

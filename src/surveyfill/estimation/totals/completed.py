@@ -144,7 +144,8 @@ class Completed:
     def columns(self, names: Iterable[str], units: Ints, rising: bool = False) -> pl.DataFrame:
         """Some of `frame`, in a time that does not grow with its width. `rising` units may well be all."""
         frame = pl.DataFrame([self.frame.get_column(name) for name in sorted(names)])
-        return frame if not frame.width or (rising and len(units) == frame.height) else frame[units]
+        are_all = (rising or units is self.respondents) and len(units) == frame.height
+        return frame if are_all or not frame.width else frame[units]
 
     def blank(self, names: Iterable[str]) -> pl.DataFrame:
         """These variables without any unit, to try an expression on."""

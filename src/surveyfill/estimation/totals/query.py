@@ -69,14 +69,14 @@ class Query:
 
     def ask(self, quantities: Sequence[Quantity]) -> None:
         """Say that these totals will be needed, so that they are computed along with other queries'."""
-        wanted = self._wanted(quantities)
+        wanted = self.wanted(quantities)
         for requests in Requests.each_of(self.data):
             requests.ask(wanted)
 
     def totals(self, quantities: Sequence[Quantity]) -> Floats:
         """Quantities × 2 × domains × columns: with the imputation repeated in each replicate, then fixed."""
         totals = np.zeros((len(quantities), 2, self.size, self.data.weights.columns))
-        wanted = self._wanted(quantities)
+        wanted = self.wanted(quantities)
         owners = [own for own, quantity in zip(totals, quantities, strict=True) for _ in quantity]
         # The completed values count in both, and the shifts in the first alone.
         for requests, count in zip(Requests.each_of(self.data), (2, 1), strict=False):
@@ -89,7 +89,8 @@ class Query:
         """Quantities × domains."""
         return self.full_sample.totals(quantities)[:, 0, :, 0]
 
-    def _wanted(self, quantities: Sequence[Quantity]) -> list[Wanted]:
+    def wanted(self, quantities: Sequence[Quantity]) -> list[Wanted]:
+        """The total of each of their terms."""
         selection, first = self.selection, (*self.selection.conditions, *self._present)
         return [(selection, (*first, *term)) for quantity in quantities for term in quantity]
 

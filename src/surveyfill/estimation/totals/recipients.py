@@ -1,7 +1,7 @@
 """What the imputation adds to totals, from the records that it makes of its recipients."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
@@ -13,7 +13,7 @@ from surveyfill.estimation.totals.items import ItemTerms, Sums, Wanted
 from surveyfill.estimation.totals.selection import Selection
 from surveyfill.imputation.variance.domains import Domains
 from surveyfill.imputation.variance.records import Records
-from surveyfill.numerics.grouping import Floats, Ints, compact, cross, even_blocks, sum_by
+from surveyfill.numerics.grouping import Floats, Ints, cross, even_blocks, sum_by
 from surveyfill.numerics.threads import side_by_side
 
 # Past this many units × steps, a pass through several steps frees each one's arrays when it is done with it.
@@ -60,7 +60,7 @@ class RecipientPass:
         """A record is in its unit's domain, in every breakdown."""
         used = [each for each in self.crossings if not each.rows.keys().isdisjoint(selections)]
         sums = {crossing: self._zeros(crossing.size, item) for crossing in used}
-        for piece, column, _ in self._records(item, selections[0], ()):
+        for piece, column, _ in item.records(selections[0], (), self._pieces):
             for crossing, own in sums.items():
                 self._add(own, piece, crossing.cell.take(piece.unit) * len(item.terms) + column)
         found = {key: each for crossing, own in sums.items() for key, each in crossing.by_domain(own).items()}
@@ -69,30 +69,17 @@ class RecipientPass:
     def _in_imputed(self, item: ItemTerms, selection: Selection) -> Floats:
         """A record's domain goes with its imputed values. A shift can reach domains that have no row."""
         sums = self._zeros(selection.size + 1, item)
-        for piece, column, row in self._records(item, selection, selection.slots):
+        for piece, column, row in item.records(selection, selection.slots, self._pieces):
             self._add(sums, piece, (row + 1) * len(item.terms) + column)
         return sums[1:]
 
     def _zeros(self, groups: int, item: ItemTerms) -> Floats:
         return np.zeros((groups, len(item.terms), 1 if self.of_shifts else 2, self.data.weights.columns))
 
-    def _records(
-        self, item: ItemTerms, selection: Selection, by: Term
-    ) -> Iterator[tuple[Records, Ints, Ints]]:
-        """Pieces, beside each record's position among the item's terms, and its row by the `by` factors."""
-        slots = [replace(each, slot=len(by) + at) for at, each in enumerate(item.variables)]
-        term = (*(factor for factor in selection.where if not factor.moves_with), *by, *item.factors, *slots)
-        domains = Domains(len(by) + len(slots), selection.domains.place)
-        columns = {levels: at for at, levels in enumerate(item.terms)}
-        for piece in (
-            self.data.shifts(term, domains) if self.of_shifts else self.data.fractional(term, domains)
-        ):
-            code, numbers = compact(piece.domain)
-            keys = [domains.keys[number] for number in numbers.tolist()]
-            column = np.array([columns.get(key[len(by) :], -1) for key in keys], np.intp).take(code)
-            rows = [selection.rows.get(key[: len(by)], -1) if by else 0 for key in keys]
-            if (kept := column >= 0).any():
-                yield piece.folded().where(kept), column[kept], np.array(rows, np.intp).take(code[kept])
+    def _pieces(self, term: Term, domains: Domains) -> Iterator[Records]:
+        return map(
+            Records.folded, (self.data.shifts if self.of_shifts else self.data.fractional)(term, domains)
+        )
 
     def _add(self, totals: Floats, piece: Records, position: Ints) -> None:
         """Add weight × value × multipliers to each record's position among the groups and terms."""

@@ -19,18 +19,16 @@ from scipy import sparse
 from surveyfill.estimation.estimator import Estimator
 from surveyfill.estimation.inference.intervals import IntervalKind
 from surveyfill.estimation.partials import Columns, Lists, Partial
-from surveyfill.estimation.statistic import Statistic
-from surveyfill.estimation.totals.query import Query
 from surveyfill.estimation.variance.changes import Changes
-from surveyfill.estimation.variance.contrasts import Combined
 from surveyfill.estimation.variance.fpc import Response, response_variance
 from surveyfill.estimation.variance.schafer_schenker import mean_corrections
+from surveyfill.estimation.variance.scores import Scores
 from surveyfill.estimation.variance.support import Clusters, disturbance_totals, disturbances, support
 from surveyfill.estimation.variance.taylor import Taylor
 from surveyfill.numerics.grouping import Floats, Ints, compact, members, starts
 
-# From a statistic and the full sample's totals to its variances: 2 × levels × domains.
-Linearised = Callable[[Query, Statistic, Floats], Floats]
+# Gives the variances of an estimate's rows: 2 × rows.
+Linearised = Callable[[Scores], Floats]
 
 
 @dataclass(frozen=True)
@@ -80,12 +78,12 @@ class VarianceComponents:
     def _adds_response(self, estimator: Estimator) -> bool:
         return self.response is not None and (self.response.propensity.min() < 1 or bool(estimator.imputed()))
 
-    def _linearised(self, query: Query, statistic: Statistic, totals: Floats) -> Floats:
-        variance = np.zeros((2, len(statistic.levels or [None]), query.size))
+    def _linearised(self, scores: Scores) -> Floats:
+        variance = np.zeros((2, scores.rows))
         if self.taylor:
-            variance += self.taylor.variance(query, statistic, totals)
+            variance += self.taylor.variance(scores)
         if self.response:
-            variance += response_variance(query, statistic, totals, self.response)
+            variance += response_variance(scores, self.response)
         return variance
 
 
@@ -122,13 +120,11 @@ def _covariances(changes: Floats, first: Ints, second: Ints, coefficients: Float
 def _linearised(estimator: Estimator, variance: Linearised, first: Ints, second: Ints) -> Floats:
     """2 × pairs. A covariance is half of what the variance of a sum has over those of its two parts."""
     if estimator.contrasts is None:
-        each = [variance(part.query, part.statistic, part.totals) for part in estimator.parts if part.rows]
-        return np.hstack([part.swapaxes(1, 2).reshape(2, -1) for part in each])
+        return variance(Scores.of(estimator.parts))
     rows = estimator.labels.height
     pair, distinct = compact(np.minimum(first, second) * rows + np.maximum(first, second))
     low, high = np.divmod(distinct, rows)
     sums = sparse.csr_array(estimator.contrasts[low] + estimator.contrasts[high])
-    combined = Combined(estimator.parts, sums)
-    of_sums = variance(combined, combined.statistic, np.ones((1, combined.size)))[:, 0]
+    of_sums = variance(Scores.of(estimator.parts, sums))
     own = of_sums[:, low == high] / 4
     return np.asarray((of_sums - own[:, low] - own[:, high])[:, pair] / 2)

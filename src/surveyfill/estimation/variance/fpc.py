@@ -13,21 +13,20 @@ A hot deck's draws add f w² (y* − E y*)² for each recipient. A step with per
 fractional one, adds instead f t² for each donor and f w² s² for each recipient. There t is what the donor's
 residual adds to the imputed total, and s² is the variance of the value that was not observed.
 
-Shapes: u, units × domains, for one level of the statistic and a block of domains at a time.
+Shapes: u, units × k, for k rows of an estimate at a time.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
 from typing import Self
 
 import numpy as np
 import polars as pl
 
-from surveyfill.estimation.statistic import Statistic
-from surveyfill.estimation.totals.imputation_step import Imputation
-from surveyfill.estimation.totals.query import Query
+from surveyfill.estimation.totals.imputation_step import Imputation, Perturbed
 from surveyfill.estimation.totals.terms import Terms
-from surveyfill.estimation.variance.scores import Scores, each_level
+from surveyfill.estimation.variance.scores import Amounts, OfSlopes, Placed, Scores
 from surveyfill.imputation.fractional.explicit import ExplicitFractions
 from surveyfill.imputation.fractional.joint import FractionsByPattern, donor_weights, fefi_fractions
 from surveyfill.imputation.variance.dependent_cells import DependentCells
@@ -50,141 +49,206 @@ class Response:
 
     def unit_variance(self, calibrated: Floats, direct: Floats | float = 0.0) -> Floats:
         """From the units' influence, units × k: the part that passes through the weighting, and the rest."""
-        if self.propensity.min() == 1:
-            return np.zeros(calibrated.shape[1])
         for step in reversed(self.steps):
             calibrated = step.residuals(calibrated)
         return np.asarray((self.rate * (1 - self.propensity)) @ (calibrated + direct) ** 2)
 
 
-def response_variance(query: Query, statistic: Statistic, totals: Floats, response: Response) -> Floats:
-    """2 × levels × domains: with the imputation, and as if imputed values had been reported."""
-    return each_level(
-        query, statistic, totals, lambda s: _Sources(s.query, s.terms, s.block, response).variances()
-    )
+@dataclass(frozen=True)
+class _StepVariance:
+    """A step's variance among the respondents, in each row; and what it adds to their influence, units × k.
+
+    The unit term holds the share 1 − p of this variance already, since it squares the influence.
+    """
+
+    variance: Floats
+    influence: OfSlopes
+
+
+def response_variance(scores: Scores, response: Response) -> Floats:
+    """2 × rows: with the imputation, and as if imputed values had been reported."""
+    data, scale = scores.data, response.rate * response.propensity
+    steps = (s for s in data.moving(scores.factors) if not s.options.is_multiple and not data.holds(s))
+    added = [(step.on_base_weights, _Sources(scores.moved_by(step), scale).of_step(step)) for step in steps]
+    variance = np.zeros((2, scores.rows))
+    variance[0] = sum(each.variance for _, each in added)
+    if response.propensity.min() == 1:
+        return variance
+    weighted = scores.of_units(data.respondents).times(data.weights.base)
+
+    def of_unit_nonresponse(slopes: Floats) -> Floats:
+        calibrated = weighted.scores(slopes)
+        naive, direct = response.unit_variance(calibrated), np.zeros_like(calibrated)
+        for on_base_weights, each in added:
+            influence = direct if on_base_weights else calibrated
+            influence += each.influence(slopes)
+        return np.stack([response.unit_variance(calibrated, direct) if added else naive, naive])
+
+    return variance + scores.in_blocks(of_unit_nonresponse)
 
 
 @dataclass(frozen=True)
-class _Sources(Scores):
-    response: Response
+class _Sources:
+    scores: Scores
+    scale: Floats  # units: f p
 
-    def variances(self) -> Floats:
-        data, response = self.query.data.full_sample, self.response
-        own = self.of_units(data.respondents)
-        calibrated = data.weights.base[:, None] * own
-        naive = response.unit_variance(calibrated)
-        direct, item = np.zeros_like(own), np.zeros(own.shape[1])
-        for step in data.moving(self.factors):
-            if step.options.is_multiple or data.holds(step):
-                continue
-            influence = direct if step.on_base_weights else calibrated
-            if step.perturbed:
-                item += self._perturbed_variance(step, influence)
-            elif step.fractions and (len(step.options.variables) > 1 or step.fills.draws.ruled.any()):
-                item += self._joint_variance(step, own, influence)
-            else:
-                item += self._item_variance(step, own, influence)
-        return np.stack([item + response.unit_variance(calibrated, direct), naive])
+    @property
+    def final(self) -> Floats:
+        return self.scores.data.weights.base
 
-    def _item_variance(self, step: Imputation, own: Floats, influence: Floats) -> Floats:
-        """The step's variance among respondents. Adds to `influence` what donors do through recipients.
+    @cached_property
+    def own(self) -> Amounts:
+        return self.scores.of_units(self.scores.data.respondents)
 
-        The unit term holds the share 1 − p of this variance already, since it squares the influence.
-        """
-        data, pools = self.query.data.full_sample, step.fills.pools
-        final, drawing = data.weights.base, step.weights.base
-        scale = self.response.rate * self.response.propensity
-        later = data.dependent_cells(step, self.factors)
+    def of_step(self, step: Imputation) -> _StepVariance:
+        if step.perturbed:
+            return self._of_perturbed(step)
+        if step.fractions and (len(step.options.variables) > 1 or step.fills.draws.ruled.any()):
+            return self._of_joint(step)
+        return self._of_pools(step)
+
+    def _of_pools(self, step: Imputation) -> _StepVariance:
+        scores, final, scale, pools = self.scores, self.final, self.scale, step.fills.pools
+        later = scores.data.dependent_cells(step, scores.factors)
         whole = FefiFractions.of(step.donor_values, step.weights)
-        through = np.zeros((len(pools.donor), own.shape[1]))
-        expected = self.of_units(pools.recipient, whole, later, through)
-        variance = np.zeros(own.shape[1])
+        placed = list(scores.placed(pools.recipient, whole, later))
+        donated, variance = _donated(whole, placed, final), np.zeros(scores.rows)
         if step.variance.rao_shao:
             # A later step's own draw is that step's to count.
-            drawn = self.of_units(pools.recipient, None, later) if later else own
-            variance += (scale * final**2)[pools.recipient] @ (drawn - expected)[pools.recipient] ** 2
+            drawn = scores.of_units(pools.recipient, None, later) if later else self.own
+            noise = drawn.rows(pools.recipient) - Amounts.of(len(final), placed).rows(pools.recipient)
+            variance += scores.squares(noise, (scale * final**2)[pools.recipient])
 
-        held, donated = whole.pool_weights[:, 0], _donated(whole, through)
-        np.add.at(influence, pools.donor, donated)
-        lacking = (drawing * self._need(step, later))[pools.recipient]
+        lacking = (step.weights.base * self._need(step, later))[pools.recipient]
         owed = sum_by(pools.recipient_pool, pools.count, lacking)
         # Had a donor left this blank, it would have left the later steps' blank as often as recipients do.
         also = np.any([np.zeros(len(final), bool), *(each.fractions.recipient for each in later)], axis=0)
         together = divide(sum_by(pools.recipient_pool, pools.count, lacking * also[pools.recipient]), owed)
+        gains = []
         for layer in _layers(pools.donor):
             donors, pool = pools.donor[layer], pools.donor_pool[layer]
             blank = whole.overwriting(donors, pool)
-            gain = (own - self.of_units(donors, blank))[donors]
+            gain = self.own.rows(donors) - scores.of_units(donors, blank).rows(donors)
             if later:
                 refilled = [each.overwriting(donors) for each in later]
-                joint = self.of_units(donors, None, refilled) - self.of_units(donors, blank, refilled)
-                gain += together[pool, None] * (joint[donors] - gain)
-            change = final[donors, None] * gain + donated[layer]
-            variance += (scale[donors] * (owed / (owed + held))[pool]) @ change**2
-        return variance
+                joint = scores.of_units(donors, None, refilled) - scores.of_units(donors, blank, refilled)
+                gain = gain.times(1 - together[pool]) + joint.rows(donors).times(together[pool])
+            gains.append(replace(gain.times(final[donors]), size=len(pools.donor), row=layer[gain.row]))
+        change = reduce(Amounts.__add__, gains)
+        share = scale[pools.donor] * (owed / (owed + whole.pool_weights[:, 0]))[pools.donor_pool]
+        variance += scores.in_blocks(lambda slopes: share @ (change.scores(slopes) + donated(slopes)) ** 2)
+        return _StepVariance(variance, lambda slopes: sum_by(pools.donor, len(final), donated(slopes)))
 
-    def _perturbed_variance(self, step: Imputation, influence: Floats) -> Floats:
+    def _of_perturbed(self, step: Imputation) -> _StepVariance:
         """What the donors give through the imputed values, and the recipients' unseen values."""
-        final, scale = self.query.data.full_sample.weights.base, self.response.rate * self.response.propensity
-        given, variance = np.zeros_like(influence), np.zeros(influence.shape[1])
-        for each in step.perturbed:
-            donated, taken, unseen = each.errors(self.of_entries(step, each.perturbations), final)
-            given += donated
-            influence += donated - taken
-            variance += scale[each.perturbations.unit] @ unseen
-        return np.asarray(variance + scale @ given**2)
+        entries = [(each, self.scores.of_entries(step, each.perturbations)) for each in step.perturbed]
 
-    def _joint_variance(self, step: Imputation, own: Floats, influence: Floats) -> Floats:
+        def errors(slopes: Floats) -> Iterator[tuple[Perturbed, Floats, Floats, Floats]]:
+            return ((each, *each.errors(own.scores(slopes), self.final)) for each, own in entries)
+
+        def variance(slopes: Floats) -> Floats:
+            given, found = np.zeros((len(self.final), slopes.shape[1])), np.zeros(slopes.shape[1])
+            for each, donated, _, unseen in errors(slopes):
+                given += donated
+                found += self.scale[each.perturbations.unit] @ unseen
+            return np.asarray(found + self.scale @ given**2)
+
+        def influence(slopes: Floats) -> Floats:
+            return reduce(np.add, (donated - taken for _, donated, taken, _ in errors(slopes)))
+
+        return _StepVariance(self.scores.in_blocks(variance), influence)
+
+    def _of_joint(self, step: Imputation) -> _StepVariance:
         """The donors' t² and the recipients' s² for fractional values. Donors show how large s² is."""
-        final, scale = self.query.data.full_sample.weights.base, self.response.rate * self.response.propensity
+        scores, final, scale = self.scores, self.final, self.scale
         drawing, draws = donor_weights(step.donor_values, step.weights), step.fills.draws
-        given, variance = np.zeros_like(influence), np.zeros(influence.shape[1])
+        variance, givers = np.zeros(scores.rows), list[tuple[Ints, OfSlopes]]()
         is_free = np.bincount(draws.unit, draws.ruled, len(final)) == 0
         free = fefi_fractions(step.donor_values, drawing, is_free)
         for whole in free.parts() if isinstance(free, FractionsByPattern) else [free]:
             pools, units = whole.donor_values.pools, np.flatnonzero(whole.recipient)
-            through = np.zeros((len(pools.donor), own.shape[1]))
-            self.of_units(units, whole, (), through)
-            np.add.at(given, pools.donor, _donated(whole, through))
+            givers.append((pools.donor, _donated(whole, scores.placed(units, whole), final)))
             owed = divide(sum_by(whole.pool[units], pools.count, final[units]), whole.pool_weights[:, 0])
             for layer in _layers(pools.donor):
                 donors, pool = pools.donor[layer], pools.donor_pool[layer]
-                gain = (own - self.of_units(donors, whole.overwriting(donors, pool)))[donors]
-                variance += ((scale * final * drawing.full)[donors] * owed[pool]) @ gain**2
+                gain = self.own.rows(donors) - scores.of_units(donors, whole.overwriting(donors, pool)).rows(
+                    donors
+                )
+                variance += scores.squares(gain, (scale * final * drawing.full)[donors] * owed[pool])
         for listed in (each for each in step.fractions if type(each) is ExplicitFractions):
-            rows, (group, member_group, member) = listed.draws, listed.groups
-            values = step.problem().completed(rows.unit, rows.values)
-            entry = np.arange(len(group))
-            each = Perturbations(len(final), rows.unit, entry, np.ones(len(group)), values, is_shift=False)
-            scores, fraction = self.of_entries(step, each), rows.fraction[:, None]
-            means = sum_by(rows.unit, len(final), fraction * scores)
-            gain = final[rows.unit, None] * (scores - means[rows.unit])
-            held = sum_by(member_group, group.max() + 1, drawing.full[member])
-            share = (drawing.full[member] / held[member_group])[:, None]
-            np.add.at(given, member, share * sum_by(group, len(held), fraction * gain)[member_group])
-            unbiased = np.where(listed.is_drawn, listed.size / max(listed.size - 1, 1), 1)
-            variance += (scale[rows.unit] * unbiased) @ (fraction * gain**2)
-        influence += given
-        return np.asarray(variance + scale @ given**2)
+            own = self._of_listed(step, listed, drawing.full)
+            variance += own.variance
+            givers.append((listed.groups[2], own.influence))
+
+        def given(slopes: Floats) -> Floats:
+            found = np.zeros((len(final), slopes.shape[1]))
+            for donors, donated in givers:
+                np.add.at(found, donors, donated(slopes))
+            return found
+
+        return _StepVariance(variance + scores.in_blocks(lambda slopes: scale @ given(slopes) ** 2), given)
+
+    def _of_listed(self, step: Imputation, listed: ExplicitFractions, drawing: Floats) -> _StepVariance:
+        """The recipients' s², and the influence beside the members of the donors' groups."""
+        final, rows, (group, member_group, member) = self.final, listed.draws, listed.groups
+        values, entry = step.problem().completed(rows.unit, rows.values), np.arange(len(group))
+        each = Perturbations(len(final), rows.unit, entry, np.ones(len(group)), values, is_shift=False)
+        entries, fraction = self.scores.of_entries(step, each), rows.fraction[:, None]
+        held = sum_by(member_group, group.max() + 1, drawing[member])
+        share = (drawing[member] / held[member_group])[:, None]
+        unbiased = np.where(listed.is_drawn, listed.size / max(listed.size - 1, 1), 1)
+        weights = self.scale[rows.unit] * unbiased * rows.fraction
+
+        def gain(slopes: Floats) -> Floats:
+            own = entries.scores(slopes)
+            return np.asarray(
+                final[rows.unit, None] * (own - sum_by(rows.unit, len(final), fraction * own)[rows.unit])
+            )
+
+        return _StepVariance(
+            self.scores.in_blocks(lambda slopes: weights @ gain(slopes) ** 2),
+            lambda slopes: share * sum_by(group, len(held), fraction * gain(slopes))[member_group],
+        )
 
     def _need(self, step: Imputation, later: Sequence[DependentCells]) -> Floats:
         """How far each unit lacks a value that matters: a follow-up counts only as far as it applies."""
-        data = self.query.data.full_sample
-        used = {name for factor in self.factors for name in factor.moves_with}
+        data = self.scores.data
+        used = {name for factor in self.scores.factors for name in factor.moves_with}
         used.update(*(data.variables.stored(each.cells) for each in later))
         applies = Terms(data, "").present(pl.col(step.options.variables[0]))
         return data.by_unit(applies, np.flatnonzero(step.filled(used)))
 
 
-def _donated(whole: FefiFractions, through: Floats) -> Floats:
+def _donated(whole: FefiFractions, placed: Iterable[Placed], final: Floats) -> OfSlopes:
     """Each donor's effect on the total, from the total if its pool's recipients all took its value."""
-    pools = whole.donor_values.pools
+    pools, taken = whole.donor_values.pools, []
     share = (whole.weights.full[pools.donor] / whole.pool_weights[pools.donor_pool, 0])[:, None]
-    means = sum_by(pools.donor_pool, pools.count, share * through)
-    return np.asarray(share * (through - means[pools.donor_pool]))
+    for piece, total in placed:
+        for own in piece.multipliers:
+            fefi = own.contribution
+            if (
+                own.mixture is not None
+                and isinstance(fefi, FefiFractions)
+                and fefi.variables == whole.variables
+            ):
+                rest = replace(
+                    piece, multipliers=tuple(each for each in piece.multipliers if each is not own)
+                )
+                by_row = Amounts(len(own.table), own.row, total, rest.amount * final[piece.unit])
+                taken.append((by_row, own.mixture, fefi.donor_values.values.of_donor))
+
+    def donated(slopes: Floats) -> Floats:
+        through = np.zeros((len(pools.donor), slopes.shape[1]))
+        for by_row, mixture, value in taken:
+            through += (mixture.T @ by_row.scores(slopes)).take(value, axis=0)
+        through -= sum_by(pools.donor_pool, pools.count, share * through).take(pools.donor_pool, axis=0)
+        through *= share
+        return through
+
+    return donated
 
 
 def _layers(donor: Ints) -> Iterator[Ints]:
     """Positions in `donor`, in sets within which no unit comes twice."""
-    rank = ranks(donor)
+    rank = ranks(donor) if np.bincount(donor).max() > 1 else np.zeros_like(donor)
     return (np.flatnonzero(rank == layer) for layer in range(rank.max() + 1))

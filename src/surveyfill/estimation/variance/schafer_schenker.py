@@ -9,27 +9,26 @@ value,
 where f is the sampling fraction and Γ is the covariance of the model's coefficients β. C1 puts back the
 spread that means lack, and C2 counts the fitting of the model. `RefitAdjustment.corrections` does the sums.
 
-Shapes: a, recipients × domains; Γ, pools × terms × terms; the corrections, 2 × levels × domains.
+Shapes: a, recipients × rows; Γ, pools × terms × terms; the corrections, 2 × rows.
 """
 
 import numpy as np
 
-from surveyfill.estimation.statistic import Statistic
-from surveyfill.estimation.totals.query import Query
-from surveyfill.estimation.variance.scores import Scores, each_level
+from surveyfill.estimation.totals.imputation_step import Imputation
+from surveyfill.estimation.variance.scores import Scores
 from surveyfill.imputation.variance.refit import RefitAdjustment
 from surveyfill.numerics.grouping import Floats
 
 
-def mean_corrections(query: Query, statistic: Statistic, totals: Floats, rate: Floats) -> Floats:
+def mean_corrections(scores: Scores, rate: Floats) -> Floats:
     """C1 and C2. `rate` is each unit's sampling fraction."""
 
-    def corrections(scores: Scores) -> Floats:
-        data, found = query.data.full_sample, np.zeros((2, scores.block.stop - scores.block.start))
-        for step in (each for each in data.moving(scores.factors) if each.options.has_analytic_variance):
-            for refit in (each for each in step.perturbed if isinstance(each, RefitAdjustment)):
-                slopes = scores.of_entries(step, refit.perturbations)
-                found += refit.corrections(slopes, data.weights.base, rate)
-        return found
+    def corrections(step: Imputation, refit: RefitAdjustment) -> Floats:
+        entries, weights = scores.of_entries(step, refit.perturbations), scores.data.weights.base
+        return scores.in_blocks(lambda slopes: refit.corrections(entries.scores(slopes), weights, rate))
 
-    return each_level(query, statistic, totals, corrections)
+    found = np.zeros((2, scores.rows))
+    for step in (each for each in scores.data.moving(scores.factors) if each.options.has_analytic_variance):
+        for refit in (each for each in step.perturbed if isinstance(each, RefitAdjustment)):
+            found += corrections(step, refit)
+    return found

@@ -1,95 +1,182 @@
-"""A statistic linearised: what each unit, donor or tried value adds to it."""
+"""Estimates linearised: what each unit, donor or tried value adds to them.
 
-from collections.abc import Callable, Sequence
+A row of an estimate is Σ slope × total, over the totals of its terms in its domains. A unit's part in those
+totals is found once for all the rows, and with one pass for all the levels of an item. Its scores are then
+those parts times the slopes, for a block of rows at a time.
+
+Shapes: parts, units × totals, sparse; slopes, totals × k; scores, units × k.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
 
 import numpy as np
+import polars as pl
 from scipy import sparse
 
-from surveyfill.estimation.statistic import Statistic, gradient
+from surveyfill.estimation.estimator import Part
+from surveyfill.estimation.statistic import gradient
+from surveyfill.estimation.totals.completed import Completed
 from surveyfill.estimation.totals.expansion import Term
 from surveyfill.estimation.totals.imputation_step import Imputation
-from surveyfill.estimation.totals.query import Query
+from surveyfill.estimation.totals.items import ItemTerms, Pieces, Wanted, by_item
 from surveyfill.imputation.variance.dependent_cells import DependentCells
+from surveyfill.imputation.variance.domains import Domains
 from surveyfill.imputation.variance.fuller_kim import FefiFractions
 from surveyfill.imputation.variance.perturbations import Perturbations
 from surveyfill.imputation.variance.records import Records
-from surveyfill.numerics.grouping import Floats, Ints, even_blocks
+from surveyfill.numerics.grouping import Floats, Ints, Mask, even_blocks, stacked
+
+# From a block of slopes, totals × k, to … × k.
+OfSlopes = Callable[[Floats], Floats]
+# Records, and the total that each is part of.
+Placed = tuple[Records, Ints]
+
+
+@dataclass(frozen=True)
+class Amounts:
+    """A sparse matrix of units, or other rows, × totals. Entries in the same place add."""
+
+    size: int
+    row: Ints
+    total: Ints
+    amount: Floats
+
+    @classmethod
+    def of(cls, size: int, placed: Iterable[Placed]) -> Self:
+        return cls(size, *stacked((piece.unit, total, piece.amount) for piece, total in placed))
+
+    def __add__(self, other: Self) -> Self:
+        return type(self)(self.size, *stacked((each.row, each.total, each.amount) for each in (self, other)))
+
+    def __sub__(self, other: Self) -> Self:
+        return self + replace(other, amount=-other.amount)
+
+    def times(self, factors: Floats) -> Self:
+        """With one for each row."""
+        return replace(self, amount=self.amount * factors.take(self.row))
+
+    def rows(self, chosen: Ints) -> Self:
+        """None may be chosen twice."""
+        position = np.full(self.size, -1)
+        position[chosen] = np.arange(len(chosen))
+        row = position.take(self.row)
+        kept = slice(None) if row.min(initial=0) >= 0 else np.flatnonzero(row >= 0)
+        return type(self)(len(chosen), row[kept], self.total[kept], self.amount[kept])
+
+    def scores(self, slopes: Floats) -> Floats:
+        """Rows × k. Of many domains, a block of slopes has only a few."""
+        matters = slopes.any(axis=1)
+        kept = slice(None) if 2 * matters.sum() > len(slopes) else np.flatnonzero(matters.take(self.total))
+        entries = (self.amount[kept], (self.row[kept], self.total[kept]))
+        scores = sparse.coo_array(entries, (self.size, len(slopes))) @ slopes
+        return np.asarray(scores).reshape(self.size, slopes.shape[1])
 
 
 @dataclass(frozen=True)
 class Scores:
-    """One level of a statistic as a total, Σ slope × term, in a block of domains."""
+    data: Completed  # the full sample
+    first: dict[Wanted, int]  # a term's totals, one for each domain, begin here
+    slopes: sparse.csr_array  # rows × totals
 
-    query: Query
-    terms: list[tuple[Term, Floats]]
-    block: slice
+    @classmethod
+    def of(cls, parts: Sequence[Part], contrasts: sparse.csr_array | None = None) -> Self:
+        """For the parts' rows, or for contrasts of those."""
+        first, entries, rows, totals = dict[Wanted, int](), [], 0, 0
+        for part in (part for part in parts if part.rows):
+            statistic, query = part.statistic, part.query
+            for quantity, own in zip(
+                statistic.quantities, gradient(statistic.value, part.totals), strict=True
+            ):
+                level, domain = np.nonzero(own)
+                for wanted in query.wanted([quantity]):
+                    if wanted not in first:
+                        first[wanted], totals = totals, totals + query.size
+                    entries.append(
+                        (rows + domain * part.levels + level, first[wanted] + domain, own[level, domain])
+                    )
+            rows += part.rows
+        row, total, slope = stacked(entries)
+        slopes = sparse.csr_array((slope, (row, total)), (rows, totals))
+        return cls(
+            parts[0].query.data.full_sample, first, slopes if contrasts is None else contrasts @ slopes
+        )
 
     @property
-    def factors(self) -> Term:
-        return [factor for term, _ in self.terms for factor in term]
+    def rows(self) -> int:
+        return int(self.slopes.shape[0])
 
-    def of_entries(self, step: Imputation, perturbations: Perturbations) -> Floats:
-        data, block = self.query.data.full_sample, self.block
-        scores = np.zeros((len(perturbations.unit), block.stop - block.start))
-        for term, slopes in self.terms:
-            for piece, entry in data.perturbed(term, self.query.domains, step, perturbations):
-                # The entry takes the unit's place, so that it is kept as records are dropped.
-                for found, position in self.query.located(iter([replace(piece, unit=entry)])):
-                    inside = (position >= block.start) & (position < block.stop)
-                    cells = (found.unit[inside], position[inside] - block.start)
-                    np.add.at(scores, cells, (found.amount * slopes[position])[inside])
-        return scores
+    @cached_property
+    def factors(self) -> Term:
+        return [factor for item in self._items for factor in item.every_factor]
+
+    def moved_by(self, step: Imputation) -> Self:
+        """Without the terms that the step's values do not reach, which cancel in any change that it makes."""
+        items = (
+            item for item in self._items if any(each is step for each in self.data.moving(item.every_factor))
+        )
+        moved = {
+            (selection, term)
+            for item in items
+            for selection in item.selections
+            for term in item.terms.values()
+        }
+        return replace(self, first={each: at for each, at in self.first.items() if each in moved})
+
+    def in_blocks(self, find: OfSlopes) -> Floats:
+        """… × rows."""
+        blocks = even_blocks(self.rows, max(self.data.frame.height, self.slopes.shape[1]), scale=0.5)
+        return np.concatenate([find(self.slopes[block].T.toarray(order="C")) for block in blocks], axis=-1)
+
+    def squares(self, amounts: Amounts, weights: Floats) -> Floats:
+        """For each row, Σ weight × score²."""
+        return self.in_blocks(lambda slopes: weights @ amounts.scores(slopes) ** 2)
 
     def of_units(
-        self,
-        units: Ints,
-        instead: FefiFractions | None = None,
-        later: Sequence[DependentCells] = (),
-        through: Floats | None = None,
-    ) -> Floats:
-        """Each unit's linearised value. Adds to `through` their total if all took each donor's value."""
-        data, block = self.query.data.full_sample, self.block
-        scores = np.zeros((data.frame.height, block.stop - block.start))
-        for term, slopes in self.terms:
+        self, units: Ints, instead: FefiFractions | None = None, later: Sequence[DependentCells] = ()
+    ) -> Amounts:
+        """With a row for every unit, which is empty but for these."""
+        return Amounts.of(self.data.frame.height, self.placed(units, instead, later))
+
+    def of_entries(self, step: Imputation, perturbations: Perturbations) -> Amounts:
+        def pieces(term: Term, domains: Domains) -> Iterator[Records]:
+            # The entry takes the unit's place, so that it is kept as records are dropped.
+            found = self.data.perturbed(term, domains, step, perturbations)
+            return (replace(piece, unit=entry) for piece, entry in found)
+
+        return Amounts.of(len(perturbations.unit), self._placed(pieces))
+
+    def placed(
+        self, units: Ints, instead: FefiFractions | None = None, later: Sequence[DependentCells] = ()
+    ) -> Iterator[Placed]:
+        """The records of these units, as `Completed.pieces` gives them."""
+
+        def pieces(term: Term, domains: Domains) -> Iterator[Records]:
             varying = frozenset().union(*(factor.moves_with for factor in term))
             is_reached = any(each.fractions.variables & varying for each in later)
-            pieces = data.pieces(term, self.query.domains, units, instead, later if is_reached else ())
-            for piece, position in self.query.located(pieces):
-                inside = (position >= block.start) & (position < block.stop)
-                piece, column = piece.where(inside), position[inside] - block.start
-                piece = replace(piece, value=piece.value * slopes[position[inside]])
-                np.add.at(scores, (piece.unit, column), piece.amount)
-                if instead and through is not None:
-                    _add_by_donor(through, piece, column, instead.variables, data.weights.base)
-        return scores
+            return self.data.pieces(term, domains, units, instead, later if is_reached else ())
 
+        return self._placed(pieces)
 
-def each_level(
-    query: Query, statistic: Statistic, totals: Floats, find: Callable[[Scores], Floats]
-) -> Floats:
-    """2 × levels × domains, from a function that gives 2 × the domains of a block."""
-    gradients = gradient(statistic.value, totals)
-    found = np.zeros((2, gradients.shape[1], query.size))
-    for level in range(gradients.shape[1]):
-        terms = [
-            (term, slopes)
-            for quantity, slopes in zip(statistic.quantities, gradients[:, level], strict=True)
-            if slopes.any()
-            for term in query.terms(quantity)
-        ]
-        for block in even_blocks(query.size, query.data.frame.height, scale=4):
-            found[:, level, block] = find(Scores(query, terms, block))
-    return found
+    def _placed(self, pieces: Pieces) -> Iterator[Placed]:
+        for item in self._items:
+            for selection in item.selections:
+                first = np.array([self.first.get((selection, term), -1) for term in item.terms.values()])
+                for piece, column, row in item.records(selection, selection.slots, pieces):
+                    start = first.take(column)
+                    total = np.where((start >= 0) & (row >= 0), start + row, -1)
+                    # A total without a slope need not be finite.
+                    if (kept := self._has_slope.take(total)).any():
+                        yield replace(piece, frame=pl.DataFrame()).where(kept), total[kept]
 
+    @cached_property
+    def _has_slope(self) -> Mask:
+        """For each total, and false for one more, which is −1."""
+        return np.bincount(self.slopes.indices, minlength=self.slopes.shape[1] + 1) > 0
 
-def _add_by_donor(
-    through: Floats, piece: Records, column: Ints, step: frozenset[str], weights: Floats
-) -> None:
-    for own in piece.multipliers:
-        fefi = own.contribution
-        if own.mixture is not None and isinstance(fefi, FefiFractions) and fefi.variables == step:
-            rest = replace(piece, multipliers=tuple(each for each in piece.multipliers if each is not own))
-            shape = (len(own.table), through.shape[1])
-            by_row = sparse.csr_array((rest.amount * weights[piece.unit], (own.row, column)), shape=shape)
-            through += (own.mixture.T @ by_row).toarray()[fefi.donor_values.values.of_donor]
+    @cached_property
+    def _items(self) -> list[ItemTerms]:
+        used = (each for each, at in self.first.items() if self._has_slope[at : at + each[0].size].any())
+        return [item for items in by_item(used) for item in items]

@@ -5,18 +5,17 @@ With t_hi the total influence of PSU i in stratum h, which has n_h PSUs and the 
 
     V = Σ_h (1 − f_h) n_h/(n_h − 1) Σ_i (t_hi − t̄_h)².
 
-Shapes: the influence, units × domains, for one level of the statistic at a time.
+Shapes: the influence, units × k, for k rows of an estimate at a time.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
-from surveyfill.estimation.statistic import Statistic, gradient
-from surveyfill.estimation.totals.query import Query
-from surveyfill.numerics.grouping import Floats, cross, divide, even_blocks, sum_by
+from surveyfill.estimation.variance.scores import Scores
+from surveyfill.numerics.grouping import Floats, Ints, cross, divide, sum_by
 from surveyfill.replication.design import SampleDesign
 
 # From the units' weighted influence after a weighting step, units × k, to that before it.
@@ -28,21 +27,16 @@ class Taylor:
     design: SampleDesign
     steps: Sequence[Backward]
 
-    def variance(self, query: Query, statistic: Statistic, totals: Floats) -> Floats:
-        """Levels × domains."""
-        slopes = gradient(statistic.value, totals)
-        variance = np.zeros(slopes.shape[1:])
-        for level in range(len(variance)):
-            influence = _influence(query, statistic, slopes[:, level])
-            for block in even_blocks(query.size, len(self.design.weight)):
-                variance[level, block] = self._of_total(influence[:, block].toarray())
-        return variance
+    def variance(self, scores: Scores) -> Floats:
+        """Of each row."""
+        influence = scores.of_units(scores.data.respondents).times(scores.data.weights.base)
+        return scores.in_blocks(lambda slopes: self._of_total(influence.scores(slopes)))
 
     def _of_total(self, influence: Floats) -> Floats:
         """A PSU that is alone in its stratum is held against the mean of all that were drawn at random."""
         for step in reversed(self.steps):
             influence = step(influence)
-        unit = cross(self.design.psu)[1]
+        unit = self._unit_of_psu
         stratum, rate = self.design.stratum[unit], self.design.rate[unit]
         totals, sampled = sum_by(self.design.psu, len(unit), influence), np.bincount(stratum)
         centres = divide(sum_by(stratum, len(sampled), totals), sampled[:, None].astype(float))
@@ -50,14 +44,6 @@ class Taylor:
         scale = (1 - rate) * (sampled / np.maximum(sampled - 1, 1))[stratum]
         return np.asarray(scale @ (totals - centres[stratum]) ** 2)
 
-
-def _influence(query: Query, statistic: Statistic, slopes: Floats) -> sparse.csc_array:
-    """Weighted: units × domains."""
-    data = query.data.full_sample
-    influence = sparse.csc_array((data.frame.height, query.size))
-    for quantity, slope in zip(statistic.quantities, slopes, strict=True):
-        for term in query.terms(quantity) if slope.any() else ():
-            for piece, position in query.located(data.pieces(term, query.domains)):
-                amount = piece.amount * data.weights.base[piece.unit] * slope[position]
-                influence = influence + sparse.csc_array((amount, (piece.unit, position)), influence.shape)
-    return influence
+    @cached_property
+    def _unit_of_psu(self) -> Ints:
+        return cross(self.design.psu)[1]
