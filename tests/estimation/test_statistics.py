@@ -12,6 +12,7 @@ from support import SURVEY, in_memory, mean, step, survey
 
 from surveyfill.errors import SpecError
 from surveyfill.estimation.inference.distribution import Distribution
+from surveyfill.estimation.inference.intervals import fisher
 from surveyfill.estimation.totals import outcomes
 from surveyfill.run_data import stored_weights
 
@@ -342,3 +343,13 @@ def test_faults(project, estimates, words):
     assert words in project.error(
         data, {"impute": [step("gap", "fefi", min_donors=1)], "estimates": estimates}
     )
+
+
+@pytest.mark.parametrize("r", [1, 1 - 4e-15, -1, -1 + 1e-13])
+def test_a_perfect_correlation_has_one_interval_whatever_its_rounding(r):
+    """As r nears 1, se/(1 − r²) grows faster than z does."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        found = fisher(np.full(3, r), np.array([0.5, 1e-11, 0]), np.full(3, 10))
+    assert found.low == pytest.approx([-1, r, r])
+    assert found.high == pytest.approx([1, r, r])
+    assert found.p_value.tolist() == [1, 0, 0]

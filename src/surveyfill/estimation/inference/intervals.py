@@ -60,10 +60,16 @@ def logarithmic(estimate: Floats, se: Floats, df: Floats) -> Interval:
 
 
 def fisher(estimate: Floats, se: Floats, df: Floats) -> Interval:
-    """Student's on the scale of Fisher's z, for a correlation."""
+    """Student's on the scale of Fisher's z, for a correlation.
+
+    A perfect one, as of two units, has no z. If it varies, it takes the limit, which is from −1 to 1.
+    """
     r = np.clip(estimate, -1, 1)
-    z = student(np.arctanh(r), np.where(np.abs(r) < 1, se / (1 - r**2), 0 * se), df)
-    return replace(between(r, se, np.tanh(z.low), np.tanh(z.high)), p_value=z.p_value)
+    is_perfect = 1 - r**2 < 1e-9
+    z = student(np.arctanh(r), np.where(is_perfect, 0 * se, se / (1 - r**2)), df)
+    is_open = is_perfect & (se > 1e-6)
+    low, high = np.where(is_open, -1, np.tanh(z.low)), np.where(is_open, 1, np.tanh(z.high))
+    return replace(between(r, se, low, high), p_value=np.where(is_open, 1, z.p_value))
 
 
 def korn_graubard(estimate: Floats, se: Floats, df: Floats, n: Floats, rate: Floats) -> Interval:
