@@ -7,7 +7,6 @@ from typing import Self
 
 import numpy as np
 import polars as pl
-from scipy.linalg import lapack
 from scipy.special import expit, logit
 
 from surveyfill.errors import SpecError
@@ -174,6 +173,9 @@ def solve_normal(gram: Floats, right: Floats, without: Mask | None = None) -> tu
 
 def invert_normal(gram: Floats) -> Floats:
     """`solve_normal` of one matrix and the identity, by Cholesky's factors unless a term is aliased."""
+    # Few runs get here, and the others need not wait for this import.
+    from scipy.linalg import lapack
+
     root, failed = lapack.dpotrf(gram, lower=True)
     if failed or not (root.diagonal() ** 2 > ALIASED * gram.diagonal()).all():
         return solve_normal(gram, np.eye(len(gram)))[0]
