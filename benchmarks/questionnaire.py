@@ -69,6 +69,8 @@ def table(shrink: int, r_items: int) -> list[Row]:
         Row("poll", work("poll", 2_000, 300), floor, 4),
         *(Row(name, work(name, 50_000, 100), floor, 6) for name in ("linked", "abb", "fractional")),
         *(Row(name, work(name, 20_000, 15), floor, 12) for name in ("chained", "joint")),
+        Row("taylor", small.by("taylor"), small.by("plain")),
+        Row("fpc", small.by("fpc"), small),
         Row("rows", Work("hot_deck", 10 * small.rows, small.items), small, 11, bounds_memory=True),
         Row("items", Work("hot_deck", small.rows, 10 * small.items), small, 11, bounds_memory=True),
         Row("classes", work("classes_10000", 500_000, 5), work("classes_100", 500_000, 5), 2),
