@@ -28,7 +28,7 @@ class Executor:
         """Do one stage's work, which any process with the store could do."""
         tell = self.teller(works[0].view.job.manifest, works[0].view.name)
 
-        def advance(before: int, done: int, count: int) -> None:
+        def advance(before: int, done: float, count: int) -> None:
             tell(before + done / max(count, 1), len(works))
 
         told = (replace(work, advance=partial(advance, before)) for before, work in enumerate(works))

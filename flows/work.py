@@ -56,7 +56,7 @@ class OneBlasThread:
 ONE_BLAS_THREAD = OneBlasThread()
 
 
-def _untold(done: int, count: int) -> None:
+def _untold(done: float, count: int) -> None:
     """For work whose progress no one follows, as on another machine."""
 
 
@@ -110,7 +110,7 @@ class View:
             libraries={name: version_of(name) for name in NUMERIC_LIBRARIES},
         )
 
-    def inputs(self, warn: Warn, advance: Callable[[int, int], None] = _untold) -> Inputs:
+    def inputs(self, warn: Warn, advance: Callable[[float, int], None] = _untold) -> Inputs:
         def table(name: str) -> pl.DataFrame:
             artifact, is_file = self.artifacts[name], name in self.spec.margin_files | self.spec.source_files
             whole = self.job.read(name) if is_file else self.job.tables.read(artifact)
@@ -147,7 +147,7 @@ class Work:
     basis: Basis
     block: int | None = None  # to compute this block alone
     blocks: Sequence[Done] = ()  # those that were computed already
-    advance: Callable[[int, int], None] = _untold
+    advance: Callable[[float, int], None] = _untold
 
     @property
     def name(self) -> str:

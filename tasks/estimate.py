@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import groupby
 
 import numpy as np
@@ -15,7 +15,7 @@ from surveyfill.estimation.estimator import Estimator
 from surveyfill.estimation.inference.results import results
 from surveyfill.estimation.partials import Partial, as_table
 from surveyfill.estimation.planning import Planner, can_wait
-from surveyfill.estimation.totals.requests import numbers_held
+from surveyfill.estimation.totals.requests import numbers_held, share_computed
 from surveyfill.estimation.totals.tally import Tally
 from surveyfill.estimation.variance.mean_of_imputations import MeanOfImputations
 from surveyfill.imputation.variance.domains import too_many_rows
@@ -69,27 +69,44 @@ def estimate_block(inputs: Inputs, number: int) -> pl.DataFrame:
     for repetition in range(1, repetitions + 1):
         if repetition > 1 and not any(entry.is_repeated for entry in entries):
             break
-        data = replace(completions[Scenario(model, repetition)], tally=replace(tally, repetition=repetition))
+        due = [entry for entry in entries if repetition == 1 or entry.is_repeated]
+        progress = _Progress(inputs, (repetition - 1) * len(due), repetitions * len(due))
+        data = completions[Scenario(model, repetition)]
+        data = replace(data, tally=replace(tally, repetition=repetition), advanced=progress.tell)
         estimating = BlockEstimator(block, data, checks=repetition == 1)
         for step in estimating.data.imputations if repetition == 1 else ():
             step.report_empty_pools()
         if block.is_first and repetition == 1:
             require_reported_follow_ups(estimating.data.full_sample)
-        due = [entry for entry in entries if repetition == 1 or entry.is_repeated]
-        for done, (entry, estimators) in enumerate(_in_batches(due, estimating), start=1):
+        for entry, estimators in _in_batches(due, estimating, progress):
             entry.add(estimating, estimators, repetition)
             rows += entry.labels.height * len(completions.scenarios.models) * (repetition == 1)
             if rows > limits.ESTIMATE_ROWS:
                 raise too_many_rows(f"estimates.{entry.index}")
-            inputs.advance((repetition - 1) * len(entries) + done, repetitions * len(entries))
     parts = [part for entry in entries for part in entry.finished()]
     table = as_table(parts) if parts else pl.DataFrame(schema={"name": pl.String, "level": pl.String})
     name = completions.scenarios.models[model]
     return table.with_columns(model=pl.lit(name), is_effect=_is_effect(inputs.spec.estimates))
 
 
+@dataclass
+class _Progress:
+    """In entries. Most of a batch's time goes on its totals, before any of its entries is finished."""
+
+    inputs: Inputs
+    finished: int
+    count: int
+    batch: range = range(0)
+
+    def tell(self, computed: float) -> None:
+        """`computed` is the share of the batch's totals."""
+        if self.batch:
+            totals = self.batch.start + computed * len(self.batch)
+            self.inputs.advance(max(self.finished, (2 * totals + self.finished) / 3), self.count)
+
+
 def _in_batches(
-    entries: Sequence["_Entry"], estimating: BlockEstimator
+    entries: Sequence["_Entry"], estimating: BlockEstimator, progress: _Progress
 ) -> Iterator[tuple["_Entry", list[Estimator]]]:
     """Each entry with its estimators. As many as memory allows ask for their totals before any gets them."""
     batch, unplanned = deque[tuple[_Entry, list[Estimator]]](), 0
@@ -100,9 +117,13 @@ def _in_batches(
         for estimator in planned:
             estimating.ask(entry.index, estimator)
         if entry is entries[-1] or numbers_held(estimating.data, unplanned) > limits.TOTALS_IN_A_BATCH:
+            progress.batch = range(progress.finished, progress.finished + len(batch))
             while batch:
                 waiting, estimators = batch.popleft()
                 yield waiting, estimators or waiting.estimators(estimating)
+                progress.finished += 1
+                progress.tell(share_computed(estimating.data))
+            progress.batch = range(0)
             estimating.data.known.clear()
             unplanned = 0
 

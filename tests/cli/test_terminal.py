@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import mean
+from support import mean, step
 
 from surveyfill.audit.stored_run import StoredRun
 from surveyfill.cli.abridging import abridged
@@ -68,6 +68,25 @@ def test_blocks_of_replicates_count_as_one_stage(project, slow, monkeypatch):
     monkeypatch.setattr(stored_weights, "REPLICATES_IN_A_BLOCK", 2)
     found = shares("estimate", project.run(*SMALL).printed)
     assert found == sorted(found) and {33, 66} <= set(found)
+
+
+def test_the_totals_and_the_microdata_show_their_progress(project, slow, monkeypatch):
+    """All the totals are computed before the first estimate is finished."""
+    monkeypatch.setattr(type(sys.stderr), "isatty", lambda _: True, raising=False)
+    monkeypatch.setenv("TERM", "xterm")
+    rng, items = np.random.default_rng(0), ["a", "b"]
+    data = {name: np.where(rng.random(400) < 0.9, rng.integers(0, 100, 400), None).tolist() for name in items}
+    spec = {
+        "imputations": 4,
+        "replicates": {"method": "bootstrap", "count": 4},
+        "impute": [step(name, "abb") for name in items],
+        "estimates": [{"statistic": "proportion", "variable": name} for name in items],
+    }
+    printed = project.run(data, spec).printed
+    found = shares("estimate", printed)
+    assert found == sorted(found) and found[-1] == 100
+    assert len({share for share in found if 0 < share < 100 / 8}) >= 2
+    assert shares("publish", printed) == [25, 50, 75, 100]
 
 
 def test_a_wide_run_is_summarised_by_every_command(project):

@@ -18,6 +18,9 @@ from surveyfill.variables.derived import applies
 _FLAGS = pl.Series([flag.value for flag in ValueFlag])
 _EXACT = 2**53
 
+# Each beside the share of its file that is then made.
+Batches = Iterator[tuple[pl.DataFrame, float]]
+
 
 @dataclass(frozen=True)
 class Microdata:
@@ -55,18 +58,19 @@ class Microdata:
                 "steps. Derive that again from the values in fractions.parquet."
             )
 
-    def batches(self) -> Iterator[pl.DataFrame]:
+    def batches(self) -> Batches:
         units, frame = self.data.respondents, self.data.frame
         rows = self.layout.rows.astype(np.intp) if self._has_fractions else np.ones(len(units), np.intp)
         for block in blocks(rows * (self.data.weights.columns + frame.width), scale=2):
-            yield self._batch(units[block])
+            yield self._batch(units[block]), block.stop / len(units)
 
-    def fraction_batches(self, ids: pl.Series, places: Sequence[str]) -> Iterator[pl.DataFrame]:
+    def fraction_batches(self, ids: pl.Series, places: Sequence[str]) -> Batches:
         """The long file. `places` has each step's place in the spec."""
-        for each in self.layout.sets:
+        for before, each in enumerate(self.layout.sets):
             place = ";".join(places[step] for step in each.combinations.steps)
             for block in blocks(each.counts.astype(np.intp) * self.data.weights.columns):
-                yield self._fraction_batch(each, each.recipients[block], ids, place)
+                share = (before + block.stop / len(each.counts)) / len(self.layout.sets)
+                yield self._fraction_batch(each, each.recipients[block], ids, place), share
 
     @property
     def _has_fractions(self) -> bool:

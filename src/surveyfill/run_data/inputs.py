@@ -28,7 +28,7 @@ class Inputs:
     source: Source
     warn: Warn
     # Told how many of a long stage's steps or estimates are done, and how many there are.
-    advance: Callable[[int, int], None] = lambda done, count: None
+    advance: Callable[[float, int], None] = lambda done, count: None
 
     @cached_property
     def sample(self) -> pl.DataFrame:

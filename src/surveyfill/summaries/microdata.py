@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from surveyfill.estimation.fractional_rows import FractionalLayout
-from surveyfill.estimation.microdata import Microdata
+from surveyfill.estimation.microdata import Batches, Microdata
 from surveyfill.estimation.totals.completed import Completed
 from surveyfill.numerics.grouping import Mask, mask
 from surveyfill.replication.weights import Weights
@@ -36,17 +36,20 @@ def microdata_files(plain: Completions) -> dict[str, Iterator[pl.DataFrame]]:
     first = Microdata(replicated.first, inputs.reported, columns, marks, row, failures, plain.schema, is_long)
     first.warn_of_columns(inputs.warn)
 
-    def stacked(batches: Callable[[Microdata], Iterator[pl.DataFrame]]) -> Iterator[pl.DataFrame]:
-        for scenario in scenarios:
+    def stacked(file: int, batches: Callable[[Microdata], Batches]) -> Iterator[pl.DataFrame]:
+        count = len(scenarios.models) * scenarios.repetitions
+        for before, scenario in enumerate(scenarios, start=file * count):
             keys = [pl.lit(scenarios.models[scenario.model]).alias("model")] * (len(scenarios.models) > 1)
             keys += [pl.lit(scenario.repetition, pl.Int64).alias("imputation")] * (scenarios.repetitions > 1)
             own = first if scenario == FIRST else replace(first, data=replicated[scenario])
-            yield from (batch.select(*keys, pl.all()) if keys else batch for batch in batches(own))
+            for batch, share in batches(own):
+                yield batch.select(*keys, pl.all()) if keys else batch
+                inputs.advance(before + share, count * (1 + is_long))
 
-    files = {"microdata.parquet": stacked(Microdata.batches)}
+    files = {"microdata.parquet": stacked(0, Microdata.batches)}
     if is_long:
         files["fractions.parquet"] = stacked(
-            lambda own: own.fraction_batches(inputs.ids, inputs.steps.places)
+            1, lambda own: own.fraction_batches(inputs.ids, inputs.steps.places)
         )
     return files
 

@@ -49,6 +49,7 @@ class Completed:
     holds_means: bool = False
     is_full_sample: bool = False  # made by `full_sample`, so that every weight is its `base`
     tally: Tally = field(default_factory=Tally)
+    advanced: Callable[[float], None] = lambda share: None  # told what share of the totals is computed
 
     @classmethod
     def of(

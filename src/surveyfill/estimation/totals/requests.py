@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Self
 
 from surveyfill.estimation.totals.completed import MASKS, Completed
@@ -16,6 +17,7 @@ _FOR_A_UNIT = 6
 # memory, unless they would take more numbers than the second figure.
 _BREAKDOWNS, _FOR_BREAKDOWNS = 24, 120_000_000
 _REQUESTS = "requests"
+_BETWEEN_ADVANCES = 64  # parts of totals
 
 
 @dataclass
@@ -25,6 +27,7 @@ class Requests:
     waiting: dict[Wanted, None] = field(default_factory=dict)
     known: dict[Wanted, list[Floats]] = field(default_factory=dict)
     size: int = 0  # of all that was asked for, in numbers
+    done: float = 0  # the share of it that is computed
 
     @classmethod
     def each_of(cls, data: Completed) -> list[Self]:
@@ -46,16 +49,31 @@ class Requests:
         """What adds up to each total. One that was not asked for beforehand is not kept."""
         if any(each in self.waiting for each in wanted):
             self.known |= self._computed(self.waiting)
-            self.waiting = {}
+            self.waiting, self.done = {}, 1
         others = self._computed([each for each in wanted if each not in self.known])
         return [self.known[each] if each in self.known else others[each] for each in wanted]
 
     def _computed(self, wanted: Iterable[Wanted]) -> dict[Wanted, list[Floats]]:
         found: dict[Wanted, list[Floats]] = {each: [] for each in wanted}
-        for each, part in self.compute(self.data, found) if found else ():
+        for count, (each, part) in enumerate(self.compute(self.data, found) if found else (), start=1):
             if each in found:
                 found[each].append(part)
+            if wanted is self.waiting and count % _BETWEEN_ADVANCES == 0:
+                self.done = min(count / len(found) / max(self.passes, 1), 1)
+                self.data.advanced(share_computed(self.data))
         return found
+
+    @cached_property
+    def passes(self) -> int:
+        """About how many parts a total comes in."""
+        kinds = {step.options.fractional for step in self.data.imputations if not self.data.holds(step)}
+        return int(False in kinds) if self.compute is shift_totals else 1 + (True in kinds)
+
+
+def share_computed(data: Completed) -> float:
+    """Of the totals that were asked for, roughly."""
+    work = [(each.size * each.passes, each.done) for each in data.known.get(_REQUESTS, {}).values()]
+    return float(sum(size * done for size, done in work) / max(sum(size for size, _ in work), 1))
 
 
 def numbers_held(data: Completed, to_come: int = 0) -> int:
