@@ -3,8 +3,10 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import nullcontext
 from contextvars import copy_context
-from typing import TypeVar
+from functools import cached_property
+from typing import Any, TypeVar
 
 import polars as pl
 
@@ -15,6 +17,14 @@ R = TypeVar("R")
 _MOST_THREADS = 4
 # Work on fewer numbers than this is over before a thread would pay.
 _WORTHWHILE = 200_000
+
+
+class unlocked_property(cached_property[T]):
+    """Python 3.11's `cached_property` has one lock for all instances, so threads would compute it in turn."""
+
+    def __init__(self, func: Callable[[Any], T]) -> None:
+        super().__init__(func)
+        self.lock = nullcontext()
 
 
 def side_by_side(work: Callable[[T], R], pieces: Iterable[T], size: int) -> Iterator[R]:

@@ -8,6 +8,7 @@ import polars as pl
 
 from surveyfill.imputation.pools import Pools
 from surveyfill.numerics.grouping import Ints, Mask, cross, grouped, row_codes, starts
+from surveyfill.numerics.threads import unlocked_property
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class DonorValues:
     def offered(self) -> pl.DataFrame:
         return self.reported if self.assumed is None else self.assumed
 
-    @cached_property
+    @unlocked_property
     def values(self) -> DistinctValues:
         pools, seen = self.pools, self.offered if self.views is None else self.views
         if not self.merges:

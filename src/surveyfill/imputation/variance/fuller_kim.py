@@ -15,7 +15,6 @@ holds g; the donor means, rows × (1 + R).
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import ClassVar, Self
 
 import numpy as np
@@ -40,6 +39,7 @@ from surveyfill.numerics.grouping import (
     sum_by,
     union,
 )
+from surveyfill.numerics.threads import unlocked_property
 from surveyfill.replication.deferred import fits_a_table
 from surveyfill.replication.weights import Weights
 from surveyfill.schemas.sql.broadcasting import blank_unless
@@ -63,18 +63,18 @@ class FefiFractions:
     def variables(self) -> frozenset[str]:
         return frozenset(self.donor_values.reported.columns)
 
-    @cached_property
+    @unlocked_property
     def recipient(self) -> Mask:
         return self.pool >= 0
 
-    @cached_property
+    @unlocked_property
     def pool_weights(self) -> Floats:
         pools = self.donor_values.pools
         if self._value_weights is not None:
             return sum_by(self.donor_values.values.pool, pools.count, self._value_weights)
         return self.weights.totals(pools.donor_pool, pools.count, pools.donor)
 
-    @cached_property
+    @unlocked_property
     def _value_weights(self) -> Floats | None:
         """The weight of each value's donors, values × columns, if many share each value, as in a category."""
         if not self.donor_values.merges:
