@@ -148,18 +148,23 @@ class FefiFractions:
         """Blank the values that donors are to give."""
         columns = []
         for name in self.variables.intersection(records.frame.columns):
-            kept = self.donor_values.reported[name].gather(records.unit).is_not_null() & (not self.overwrites)
-            columns.append(blank_unless(records.frame[name], kept))
+            own, reported = records.frame[name], self.donor_values.reported[name].gather(records.unit)
+            keeps_some = reported.count() and not self.overwrites
+            columns.append(blank_unless(own, reported.is_not_null()) if keeps_some else own.clear(len(own)))
         return records.with_values(columns)
 
     def _given(self, records: Records, value: Ints) -> Records:
-        names = self.variables.intersection(records.frame.columns)
-        offered = self.donor_values.values.frame
-        return records.with_values([records.frame[n].fill_null(offered[n].gather(value)) for n in names])
+        columns = []
+        for name in self.variables.intersection(records.frame.columns):
+            own, offered = records.frame[name], self.donor_values.values.frame[name].gather(value)
+            columns.append(own.fill_null(offered) if own.count() or own.dtype != offered.dtype else offered)
+        return records.with_values(columns)
 
     def donor_means(self, mixture: sparse.csr_array, pool: Ints) -> Floats:
         """Σ mixture × fraction over the values of each row's pool: rows × columns."""
-        held = self.pool_weights[pool]
+        held = self.pool_weights.take(pool, axis=0)
+        if self.pool_weights.all():
+            return np.divide(self._donor_sums(mixture), held, out=held)
         means = divide(self._donor_sums(mixture), held)
         return np.where(held == 0, means[:, :1], means)
 
