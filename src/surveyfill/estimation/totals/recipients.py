@@ -61,8 +61,8 @@ class RecipientPass:
         used = [each for each in self.crossings if not each.rows.keys().isdisjoint(selections)]
         sums = {crossing: self._zeros(crossing.size, item) for crossing in used}
         for piece, column, _ in item.records(selections[0], (), self._pieces):
-            for crossing, own in sums.items():
-                self._add(own, piece, crossing.cell.take(piece.unit) * len(item.terms) + column)
+            cells = [crossing.cell.take(piece.unit) for crossing in used]
+            self._add(piece, column, list(zip(sums.values(), cells, strict=True)))
         found = {key: each for crossing, own in sums.items() for key, each in crossing.by_domain(own).items()}
         return {selection: found[selection] for selection in selections}
 
@@ -70,7 +70,7 @@ class RecipientPass:
         """A record's domain goes with its imputed values. A shift can reach domains that have no row."""
         sums = self._zeros(selection.size + 1, item)
         for piece, column, row in item.records(selection, selection.slots, self._pieces):
-            self._add(sums, piece, (row + 1) * len(item.terms) + column)
+            self._add(piece, column, [(sums, row + 1)])
         return sums[1:]
 
     def _zeros(self, groups: int, item: ItemTerms) -> Floats:
@@ -81,23 +81,35 @@ class RecipientPass:
             Records.folded, (self.data.shifts if self.of_shifts else self.data.fractional)(term, domains)
         )
 
-    def _add(self, totals: Floats, piece: Records, position: Ints) -> None:
-        """Add weight × value × multipliers to each record's position among the groups and terms."""
-        weights, flat = self.data.weights, totals.reshape(-1, *totals.shape[2:])
+    def _add(self, piece: Records, column: Ints, targets: Sequence[tuple[Floats, Ints]]) -> None:
+        """Add weight × value × multipliers to each record's term, in its group of each of these sums.
+
+        Records that agree on all of those are added up before they meet the multipliers. Crossings share
+        that work, unless to cross them too would leave more sums than they have apart.
+        """
+        weights = self.data.weights
+        flats = [(own.reshape(-1, *own.shape[2:]), group * own.shape[1] + column) for own, group in targets]
         if not piece.multipliers:
-            flat += weights.totals(position, len(flat), piece.weighed, piece.value)[:, None]
+            for flat, position in flats:
+                flat += weights.totals(position, len(flat), piece.weighed, piece.value)[:, None]
             return
-        group, example = cross(position, *(multiplier.row for multiplier in piece.multipliers))
-        if next(even_blocks(len(example), weights.columns, scale=2)).stop < len(example):
+        kind = cross(column, *(multiplier.row for multiplier in piece.multipliers))[0]
+        alike, example = cross(*(group for _, group in targets), kind)
+        if len(targets) > 1 and len(example) > sum(len(cross(group, kind)[1]) for _, group in targets):
+            for target in targets:
+                self._add(piece, column, [target])
+        elif next(even_blocks(len(example), weights.columns, scale=2)).stop < len(example):
             for part in even_blocks(len(piece), weights.columns):
-                self._add(totals, piece.take(part), position[part])
-            return
-        sums = weights.totals(group, len(example), piece.weighed, piece.value)
-        rows = [(each.table, each.row[example]) for each in piece.multipliers]
-        if not self.of_shifts:
-            held = reduce(np.multiply, (table[row, :1] for table, row in rows))
-            flat[:, 1] += sum_by(position[example], len(flat), sums * held)
-        for block in even_blocks(len(example), weights.columns, scale=0.02):
-            for table, row in rows:
-                sums[block] *= table.take(row[block], axis=0)
-        flat[:, 0] += sum_by(position[example], len(flat), sums)
+                self._add(piece.take(part), column[part], [(own, group[part]) for own, group in targets])
+        else:
+            sums = weights.totals(alike, len(example), piece.weighed, piece.value)
+            rows = [(each.table, each.row[example]) for each in piece.multipliers]
+            if not self.of_shifts:
+                held = sums * reduce(np.multiply, (table[row, :1] for table, row in rows))
+                for flat, position in flats:
+                    flat[:, 1] += sum_by(position[example], len(flat), held)
+            for block in even_blocks(len(example), weights.columns, scale=0.02):
+                for table, row in rows:
+                    sums[block] *= table.take(row[block], axis=0)
+            for flat, position in flats:
+                flat[:, 0] += sum_by(position[example], len(flat), sums)
