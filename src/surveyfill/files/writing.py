@@ -34,7 +34,9 @@ def write_batches(batches: Iterator[pl.DataFrame], path: Path) -> None:
     import pyarrow.parquet
 
     first = next(batches).to_arrow()
-    writer = pyarrow.parquet.ParquetWriter(path, first.schema, compression="zstd")
+    # Weights seldom repeat, so a dictionary of them doubles the time and makes the file larger.
+    repeating = [field.name for field in first.schema if not pyarrow.types.is_floating(field.type)]
+    writer = pyarrow.parquet.ParquetWriter(path, first.schema, compression="zstd", use_dictionary=repeating)
     with writer, ThreadPoolExecutor(1) as pool:
         writing = pool.submit(writer.write_table, first)
         del first
