@@ -14,6 +14,7 @@ from surveyfill.flows.recording import Attempt
 from surveyfill.flows.work import ONE_BLAS_THREAD, STAGES, Done, View
 from surveyfill.report.content import Provenance
 from surveyfill.report.display import describe_gate
+from surveyfill.run_data.block_estimates import linearises_weighting
 from surveyfill.store.history import History
 from surveyfill.store.records import Artifact, Manifest, ReplicationRecord
 from surveyfill.store.store import Store
@@ -34,6 +35,9 @@ def run_pipeline(job: Job, attempt: Attempt, executor: Executor) -> StoredRun:
                     executor.progress.note(notice)
             if name == "impute":
                 executor.retried(lambda: check_outputs(job, attempt))
+            # The weighting's steps take nearly as much memory as a narrow sample.
+            if name == "replicate" and not linearises_weighting(job.spec):
+                job.tables.weighed.last = None
         executor.here("publish", lambda: _publish(job, attempt, executor))
     return attempt.run
 

@@ -82,7 +82,8 @@ def test_raking_meets_a_margin_of_thousands_of_levels():
     assert final[:, 0] == pytest.approx(truth, rel=1e-9)
 
 
-def test_a_run_forms_its_classes_and_matches_its_margins_once(project, monkeypatch):
+@pytest.mark.parametrize("keys", [{}, {"variance": "taylor"}])
+def test_a_run_forms_its_classes_and_matches_its_margins_once(project, monkeypatch, keys):
     calls = []
     for module, name in ((merging, "_Tree"), (margins, "_match")):
         own = getattr(module, name)
@@ -90,7 +91,7 @@ def test_a_run_forms_its_classes_and_matches_its_margins_once(project, monkeypat
             module, name, lambda *given, own=own, name=name: calls.append(name) or own(*given)
         )
     frame, totals = survey()
-    spec = SURVEY | {"impute": [step("income", "hot_deck")], "estimates": [mean("rent", variance="taylor")]}
+    spec = SURVEY | {"impute": [step("income", "hot_deck")], "estimates": [mean("rent", **keys)]}
     project.run(frame, spec, totals)
     assert calls == ["_Tree", "_match"]
 

@@ -19,7 +19,13 @@ from surveyfill.replication.replicates import Replicates
 from surveyfill.replication.weights import Weights
 from surveyfill.run_data.inputs import Inputs
 from surveyfill.schemas.sections.imputation import SuppliedImputation
+from surveyfill.schemas.spec import Spec
 from surveyfill.weighting.chain import Step, weigh
+
+
+def linearises_weighting(spec: Spec) -> bool:
+    """Whether a variance goes back through the weighting's steps. The others need only the weights."""
+    return spec.design.fpc is not None or any(each.variance == "taylor" for each in spec.estimates)
 
 
 @dataclass(frozen=True)
