@@ -188,12 +188,14 @@ def test_an_estimate_is_the_same_in_any_company_order_and_batch(method, order, b
     assert_frame_equal(together, expected, check_column_order=False, rel_tol=1e-9, abs_tol=1e-12)
 
 
+@pytest.mark.parametrize("replicates", [4, 80])
 @given(st.integers(0, 10**6), st.sampled_from([1, 3, 200]), st.sampled_from([60, 10**6]), st.booleans())
-def test_the_product_is_the_sum_of_weight_times_value(seed, psus, block, written_out):
+def test_the_product_is_the_sum_of_weight_times_value(replicates, seed, psus, block, written_out):
     """With few PSUs the units are first added up, and with a small block the columns come in parts."""
     rng, count = np.random.default_rng(seed), 200
     base, psu, cell = rng.normal(5, 3, count), rng.integers(0, psus, count), rng.integers(0, 2, count)
-    factors, adjustment = rng.integers(0, 3, (psus, 4)).astype(float), rng.uniform(0.5, 2, (2, 4))
+    factors = rng.integers(0, 3, (psus, replicates)).astype(float)
+    adjustment = rng.uniform(0.5, 2, (2, replicates))
     weights = Weights(base, psu, factors, cell, adjustment)
     units = np.flatnonzero(rng.random(count) < 0.9)
     group = rng.integers(-1, 3, len(units))
@@ -205,6 +207,15 @@ def test_the_product_is_the_sum_of_weight_times_value(seed, psus, block, written
     explicit = (base[:, None] * factors[psu] * adjustment[cell])[units]
     expected = np.einsum("ug,ku,ur->gkr", 1.0 * (group[:, None] == np.arange(4)), np.array(columns), explicit)
     assert found == pytest.approx(expected, rel=1e-11, abs=1e-9)
+
+
+@pytest.mark.parametrize(("count", "is_formed"), [(2, False), (50, True)])
+def test_the_units_weights_are_formed_only_for_many_columns(monkeypatch, count, is_formed):
+    rng, units, formed, of = np.random.default_rng(1), np.arange(3000), [], Weights.of
+    weights = Weights(np.ones(3000), units % 80, rng.random((80, 250)), units % 7, rng.random((7, 250)))
+    monkeypatch.setattr(Weights, "of", lambda *given: formed.append(1) or of(*given))
+    Products(weights, units, units % 3, 3).of(list(rng.random((count, 3000))))
+    assert bool(formed) == is_formed
 
 
 def linearised(steps):

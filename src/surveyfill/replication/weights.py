@@ -55,6 +55,11 @@ class Weights:
     def columns(self) -> int:
         return int(self.psu_factors.shape[1])
 
+    @property
+    def is_factored(self) -> bool:
+        """Whether the weights are just two tables of factors, so that `totals` forms no unit's weights."""
+        return self._table is None and not self.formulas and not isinstance(self.psu_factors, Deferred)
+
     @cached_property
     def full(self) -> Floats:
         """Each unit's weight in the full sample."""

@@ -1,7 +1,8 @@
 """Weighted totals of many columns of values at once, as one matrix product for each group of units.
 
 With X a group's values, columns × units, and W its weights, units × (1 + R), the totals are X W. Where many
-units share their PSU and weighting cell, their values are added up first, and take one row of W.
+units share their PSU and weighting cell, their values are added up first, and take one row of W. For a
+few columns of values it costs more to form W than to use it, so each goes through the weights' factors.
 """
 
 from collections.abc import Sequence
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from surveyfill.numerics.grouping import Floats, Ints, Mask, even_blocks, stable_order
+from surveyfill.numerics.grouping import Floats, Ints, Mask, cross, even_blocks, stable_order
 from surveyfill.replication.weights import Weights
 
 
@@ -29,6 +30,13 @@ class Products:
             units, group = np.arange(len(example)), group[example]
         self._order = stable_order(group + 1)[np.count_nonzero(group < 0) :]
         self._weights, self._units, self._group = weights, units[self._order], group[self._order]
+        self._most_by_factors = self._columns_that_pay_for_forming() if weights.is_factored else 0
+
+    def _columns_that_pay_for_forming(self) -> float:
+        """The cost of forming W, over that of one column's totals by the factors. The ratios are measured."""
+        rows, columns = len(self._units), self._weights.columns
+        cells = len(cross(self._group, self._weights.cell[self._units])[1])
+        return rows * columns / max(4 * rows + (cells + rows / 8) * columns, 1)
 
     def of(self, columns: Sequence[Floats | Mask]) -> Floats:
         """For columns of values beside the units: groups × those columns × (1 + R)."""
@@ -52,6 +60,8 @@ class Products:
         return totals
 
     def _product(self, values: NDArray[Any]) -> Floats:
+        if len(values) < self._most_by_factors:
+            return np.stack([self._weights.totals(self._group, self.size, self._units, x) for x in values], 1)
         totals = np.zeros((self.size, len(values), self._weights.columns))
         for block in even_blocks(len(self._order), min(self._weights.columns + len(values), 400), scale=0.1):
             group, weights = self._group[block], self._weights.of(self._units[block])
