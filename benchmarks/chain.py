@@ -1,4 +1,4 @@
-"""chain.yaml beside R, and at 10 and 100 times the size. The largest needs about 10 GB of memory.
+"""chain.yaml beside R, and at 10 and 100 times the size. The largest needs about 12 GB of memory.
 
 Needs Rscript with survey, VIM and data.table (Debian: r-cran-survey, r-cran-vim, r-cran-data.table).
 """
