@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Annotated, Any, Self, TypeVar
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import Field, StrictBool, field_validator, model_validator
 
@@ -13,6 +13,7 @@ from surveyfill.schemas.sections.each import with_subjects
 from surveyfill.schemas.sections.edits import AnyEdit, Edit, SolverOptions
 from surveyfill.schemas.sections.estimates import AnyEstimate
 from surveyfill.schemas.sections.imputation import AnyImputation, ImputeStep
+from surveyfill.schemas.sections.publication import Suppression, Table
 from surveyfill.schemas.sections.replicates import AnyReplicates, Jackknife
 from surveyfill.schemas.sections.section import Count, Mention, Name, Section, several, used_in
 from surveyfill.schemas.sections.sensitivity import PLAIN_MODEL, Assumptions, Sensitivity, one_by_one
@@ -40,6 +41,8 @@ class Checks(Section):
 class Outputs(Section):
     microdata: bool = True
     report: bool = True
+    workbook: Literal["accessible", "banner", False] = "accessible"
+    title: Name | None = None
 
 
 def reachable(names: Iterable[_Node], sources: Callable[[_Node], Iterable[_Node]]) -> set[_Node]:
@@ -71,6 +74,9 @@ class Spec(Section):
     weighting: list[AnyWeighting] = Field(default_factory=list)
     replicates: AnyReplicates = Jackknife()
     estimates: list[AnyEstimate] = Field(default_factory=list)
+    tables: list[Table] = Field(default_factory=list)
+    confidence: Annotated[float, Field(ge=0.5, le=0.9999)] = 0.95
+    suppress: Suppression | None = None
     checks: Checks = Checks()
     gates: Gates = Gates()
     outputs: Outputs = Outputs()
@@ -192,7 +198,7 @@ class Spec(Section):
             sections[f"columns.{name}"] = column
         for model, assumptions in self.sensitivity.items():
             yield from ((f"sensitivity.{model}.{name}", name) for name in assumptions)
-        for key in ("edits", "impute", "weighting", "estimates"):
+        for key in ("edits", "impute", "weighting", "estimates", "tables"):
             sections |= {f"{key}.{index}": section for index, section in enumerate(getattr(self, key))}
         for place, section in sections.items():
             yield from ((f"{place}.{key}", name) for key, name in section.mentions())

@@ -1,4 +1,4 @@
-"""The table of estimates."""
+"""The table of estimates, and that of the cells of `tables`."""
 
 import pandera.polars as pa
 import polars as pl
@@ -20,7 +20,7 @@ ESTIMATE_COLUMNS = {
     ),
     "estimate": (number(nullable=True), "For a test, its F"),
     "se": (number(0, nullable=True), "The standard error, which counts the imputation and the weighting"),
-    "ci_low": (number(nullable=True), "The 95% interval's lower end"),
+    "ci_low": (number(nullable=True), "The lower end of the interval at `confidence`"),
     "ci_high": (number(nullable=True), "Its upper end"),
     "df": (number(1, nullable=True), "Its degrees of freedom"),
     "n": (
@@ -59,4 +59,29 @@ ESTIMATE_COLUMNS = {
     ),
     "bias_se": (number(0, nullable=True), "The standard error with which `bias` was measured"),
 }
-SCHEMAS = {"estimates": pa.DataFrameSchema({name: column for name, (column, _) in ESTIMATE_COLUMNS.items()})}
+CELL_COLUMNS = {
+    "table": (text(), "The table's `name`"),
+    "variable": (text(), "One of its `rows`"),
+    "level": (text(nullable=True), "The variable's code, or a net's name. Blank for a mean"),
+    "banner": (text(nullable=True), "One of the `banner` variables. Blank in everyone's column"),
+    "column": (text(nullable=True), "That variable's code"),
+    "letter": (text(nullable=True), "The column's letter"),
+    "estimate": (number(nullable=True), "A share from 0 to 1, or a mean"),
+    "se": ESTIMATE_COLUMNS["se"],
+    "n": (ESTIMATE_COLUMNS["n"][0], "The unweighted base: the column's respondents who have the variable"),
+    "higher_than": (
+        text(nullable=True),
+        "The letters of the columns of the same banner variable that this one exceeds, joined by spaces",
+    ),
+    "flag": ESTIMATE_COLUMNS["flag"],
+    "statistic": (text(), "`proportion`, `net` or `mean`"),
+    "weighted_n": (number(), "The weighted base"),
+    **{
+        name: ESTIMATE_COLUMNS[name]
+        for name in ("ci_low", "ci_high", "df", "se_naive", "imputed_share", "bias", "bias_se")
+    },
+}
+SCHEMAS = {
+    table: pa.DataFrameSchema({name: column for name, (column, _) in columns.items()})
+    for table, columns in {"estimates": ESTIMATE_COLUMNS, "tables": CELL_COLUMNS}.items()
+}

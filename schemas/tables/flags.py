@@ -30,3 +30,6 @@ class EstimateFlag(StrEnum):
     DF_RAISED = "df_raised"
     UNRELIABLE = "unreliable"
     BIASED = "biased"
+    SUPPRESSED = "suppressed"
+    REVIEW = "review"
+    COMPLEMENT_UNRELIABLE = "complement_unreliable"
