@@ -95,7 +95,9 @@ def estimate_block(inputs: Inputs, number: int) -> pl.DataFrame:
     parts = [part for entry in entries for part in entry.finished()]
     table = as_table(parts) if parts else pl.DataFrame(schema={"name": pl.String, "level": pl.String})
     name = completions.scenarios.models[model]
-    return table.with_columns(model=pl.lit(name), is_effect=_is_effect(inputs.spec.estimates))
+    return table.with_columns(
+        model=pl.lit(name), is_effect=_is_effect(inputs.spec.estimates), confidence=inputs.spec.confidence
+    )
 
 
 @dataclass
@@ -228,7 +230,13 @@ def combine(blocks: Sequence[pl.DataFrame]) -> Tables:
 
 
 def needs(spec: Spec, weighting_variables: set[str]) -> Needs:
-    return for_scenarios(spec) | FILLS | REPLICATES | for_weighting(spec) | Needs(("estimates", "checks"))
+    return (
+        for_scenarios(spec)
+        | FILLS
+        | REPLICATES
+        | for_weighting(spec)
+        | Needs(("estimates", "confidence", "checks"))
+    )
 
 
 STAGE = SplitStage("estimate", needs, count, estimate_block, combine)

@@ -341,7 +341,7 @@ def test_faults(project, estimates, words):
 def test_a_perfect_correlation_has_one_interval_whatever_its_rounding(r):
     """As r nears 1, se/(1 − r²) grows faster than z does."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        found = fisher(np.full(3, r), np.array([0.5, 1e-11, 0]), np.full(3, 10))
+        found = fisher(np.full(3, r), np.array([0.5, 1e-11, 0]), np.full(3, 10), 0.95)
     assert found.low == pytest.approx([-1, r, r])
     assert found.high == pytest.approx([1, r, r])
     assert found.p_value.tolist() == [1, 0, 0]

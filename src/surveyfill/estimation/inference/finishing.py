@@ -87,6 +87,10 @@ def rounding_error(rows: pl.DataFrame) -> Floats:
     return np.asarray(ROUNDING * np.fmax(rows["magnitude"].to_numpy(), spread))
 
 
+def confidence(rows: pl.DataFrame) -> float:
+    return float(rows["confidence"][0])
+
+
 def is_test(rows: pl.DataFrame) -> bool:
     return "tested" in rows and not rows["tested"].has_nulls()
 
@@ -132,7 +136,8 @@ def _table(
 def _woodruff(rows: pl.DataFrame, point: Floats, se: Floats, df: Floats) -> Interval:
     """A domain's rows follow each other, and the first has its distribution."""
     probability, slope, share = (rows[name].to_numpy() for name in ("probability", "slope", "share"))
-    reach, (low, high) = intervals.critical(df) * se / slope, np.full((2, len(point)), np.nan)
+    t = intervals.critical(df, confidence(rows))
+    reach, (low, high) = t * se / slope, np.full((2, len(point)), np.nan)
     count = len(np.unique(probability))
     for start, values, shares in zip(
         range(0, len(point), count), rows["values"][::count], rows["shares"][::count], strict=True
@@ -141,16 +146,31 @@ def _woodruff(rows: pl.DataFrame, point: Floats, se: Floats, df: Floats) -> Inte
             own = slice(start, start + count)
             distribution = Distribution(values.to_numpy(), shares.to_numpy())
             low[own], high[own] = distribution.woodruff(probability[own], reach[own], share[own])
-    return intervals.between(point, (high - low) / (2 * intervals.critical(df)), low, high)
+    return intervals.between(point, (high - low) / (2 * t), low, high)
 
 
-_INTERVALS: dict[str, Callable[[pl.DataFrame, Floats, Floats, Floats], Interval]] = {
-    IntervalKind.STUDENT: lambda _, *given: intervals.student(*given),
-    IntervalKind.NOT_NEGATIVE: lambda _, *given: intervals.not_negative(*given),
-    IntervalKind.LOG: lambda _, *given: intervals.logarithmic(*given),
-    IntervalKind.FISHER: lambda _, *given: intervals.fisher(*given),
-    IntervalKind.KORN_GRAUBARD: lambda rows, point, se, df: intervals.korn_graubard(
-        point, se, df, rows["n"].to_numpy(), rows["rate"].to_numpy()
-    ),
+def _korn_graubard(rows: pl.DataFrame, point: Floats, se: Floats, df: Floats) -> Interval:
+    n, rate, binomial = (numbers_in(rows, name) for name in ("n", "rate", "binomial_variance"))
+    return intervals.korn_graubard(point, se, df, confidence(rows), n, rate, binomial)
+
+
+def numbers_in(rows: pl.DataFrame, name: str) -> Floats:
+    """NaN where a row lacks it, as all do if no entry gave this column."""
+    return rows[name].cast(pl.Float64).to_numpy() if name in rows else np.full(rows.height, np.nan)
+
+
+_OfRows = Callable[[pl.DataFrame, Floats, Floats, Floats], Interval]
+
+
+def _at_its_level(interval: Callable[[Floats, Floats, Floats, float], Interval]) -> _OfRows:
+    return lambda rows, point, se, df: interval(point, se, df, confidence(rows))
+
+
+_INTERVALS: dict[str, _OfRows] = {
+    IntervalKind.STUDENT: _at_its_level(intervals.student),
+    IntervalKind.NOT_NEGATIVE: _at_its_level(intervals.not_negative),
+    IntervalKind.LOG: _at_its_level(intervals.logarithmic),
+    IntervalKind.FISHER: _at_its_level(intervals.fisher),
+    IntervalKind.KORN_GRAUBARD: _korn_graubard,
     IntervalKind.WOODRUFF: _woodruff,
 }

@@ -55,10 +55,10 @@ class _PartialEstimates:
             name: np.where(has, self.matrix(name)[1:].min(axis=0, where=n > 0, initial=np.inf), 0)
             for name in ("psus", "df")
         }
-        shared = ("imputed_share", "rate", "unit_variance", "magnitude")
+        shared = ("imputed_share", "rate", "unit_variance", "magnitude", "binomial_variance")
         return self.first.with_columns(
             **least,
-            **{name: _mean_of_finite(self.matrix(name)[1:]) for name in shared},
+            **{name: _mean_of_finite(self.matrix(name)[1:]) for name in shared if name in self.rows},
             n=np.ceil(n.mean(axis=0) - 0.49).clip(has),
             replicates_left_out=self.matrix("replicates_left_out")[1:].max(axis=0),
         )
@@ -99,7 +99,8 @@ def _estimates(partials: _PartialEstimates, ties: Ties | None) -> pl.DataFrame:
         df = np.minimum(rows["df"].to_numpy(), _with_added(divide(added, variance), rules.count, complete))
     rows = rows.with_columns(estimate=rules.estimate, variance=variance, df=df)
     table = finishing.estimates(rows.with_columns(naive_variance=naive.mean(axis=0)), ties)
-    by_rubin = student(rules.estimate, np.sqrt(rules.variance), rubin_df := np.maximum(rules.df(complete), 1))
+    rubin_df = np.maximum(rules.df(complete), 1)
+    by_rubin = student(rules.estimate, np.sqrt(rules.variance), rubin_df, finishing.confidence(rows))
     by_rubin = ties.mended(by_rubin, rubin_df, "rubin") if ties and ties.tied else by_rubin
     more = {"fmi": fmi, "se_rubin": by_rubin.se, "efficiency": 1 / (1 + fmi / rules.count)}
     has_se = pl.col("se").is_not_null()

@@ -55,23 +55,24 @@ class Projection:
     # The interval always holds it. The mean of several imputations' quantiles can lie between two values.
     estimate: float
     rounding: float  # a sum this close to 0 is 0
+    confidence: float
 
     def interval(self, df: float) -> tuple[float, float]:
         """NaN if either end has no limit."""
-        radius = float(critical(np.array(df)))
+        radius = float(critical(np.array(df), self.confidence))
         low, high = self._end(-radius), self._end(radius)
         return (low, high) if np.isfinite(high - low) else (np.nan, np.nan)
 
     def p_value(self, df: float) -> float:
         """That of the t at which the interval first holds 0."""
-        towards, usual = -np.sign(self.estimate), float(critical(np.array(df)))
+        towards, usual = -np.sign(self.estimate), float(critical(np.array(df), self.confidence))
 
         def holds_zero(radius: float) -> bool:
             return bool(towards * self._end(towards * radius) >= 0)
 
         if abs(self.estimate) <= self.rounding or holds_zero(1e-12):
             return 1.0
-        # The first cut is at the 95% interval, so that the grid cannot make the two disagree.
+        # The first cut is at the interval's own end, so that the grid cannot make the two disagree.
         near, far = (0.0, usual) if holds_zero(usual) else (usual, _FARTHEST)
         for _ in range(_BISECTIONS):
             middle = (near + far) / 2

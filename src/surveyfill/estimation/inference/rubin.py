@@ -89,7 +89,13 @@ class Pooled(NamedTuple):
     ci_high: Any
 
 
-def pool(estimates: Sequence[Any] | Floats, variances: Sequence[Any] | Floats, df: float = np.inf) -> Pooled:
+def pool(
+    estimates: Sequence[Any] | Floats,
+    variances: Sequence[Any] | Floats,
+    df: float = np.inf,
+    *,
+    confidence: float = 0.95,
+) -> Pooled:
     """Combine the estimates and variances of M completed files. `df` is what complete data would have."""
     try:
         values, within = np.array(estimates, np.float64), np.array(variances, np.float64)
@@ -102,8 +108,11 @@ def pool(estimates: Sequence[Any] | Floats, variances: Sequence[Any] | Floats, d
     if not (np.isfinite(values) & np.isfinite(within) & (within >= 0)).all() or not df > 0:
         cause = "an estimate or a variance is not finite, a variance is negative, or `df` is not above 0"
         raise SpecError.at("pool", cause, "Check the analysis of each completed file.")
+    if not 0.5 <= confidence < 1:
+        cause = f"`confidence` is {confidence}, and must be a share from 0.5 to under 1"
+        raise SpecError.at("pool", cause, "For a 90% interval, pass 0.9.")
     rules = Combination.of(values, within)
     point, se, pooled_df = rules.estimate, np.sqrt(rules.variance), rules.df(df)
-    half = critical(pooled_df) * se
+    half = critical(pooled_df, confidence) * se
     found = (point, rules.variance, se, pooled_df, rules.fmi(df), point - half, point + half)
     return Pooled(*(float(each) if values.ndim == 1 else each for each in found))

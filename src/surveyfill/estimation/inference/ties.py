@@ -45,7 +45,7 @@ class Ties:
     """`rows` has an entry's rows for each imputation in turn, and last any excess over their variance."""
 
     def __init__(self, rows: pl.DataFrame) -> None:
-        self.rows = rows
+        self.rows, self.confidence = rows, float(rows["confidence"][0])
         repetition = rows.get_column("repetition", default=pl.Series([1])).fill_null(1).to_numpy()
         self.count, self.by_replicates = int(repetition.max()), bool((repetition == 0).any())
         self.size = rows.height // (self.count + self.by_replicates)
@@ -71,7 +71,7 @@ class Ties:
         for row, tied in self.tied.items():
             projection = getattr(tied, variance)
             low[row], high[row] = projection.interval(df[row])
-            se[row] = (high[row] - low[row]) / (2 * critical(df[row]))
+            se[row] = (high[row] - low[row]) / (2 * critical(df[row], self.confidence))
             if self.is_contrast and variance == "full":
                 p_value[row] = projection.p_value(df[row])
         return replace(between(found.estimate, se, low, high), p_value=p_value)
@@ -118,7 +118,7 @@ class Ties:
             full = covariance(self._replicated[None], scale.mean(axis=0)[None])
             full += self._column("rate")[:, row].mean() * between
         estimate, rounding = estimates.mean(axis=0).sum(), ROUNDING * np.abs(estimates).max()
-        projection = Projection(quantiles, rest.mean(), full, estimate, rounding)
+        projection = Projection(quantiles, rest.mean(), full, estimate, rounding, self.confidence)
         slopes = np.append(scale.mean(axis=0)[is_tied], 1)
         return TiedRow(
             projection,
