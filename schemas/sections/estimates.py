@@ -82,8 +82,7 @@ class Total(Estimate):
     variable: Name | None = None
 
 
-class Mean(OfVariable):
-    statistic: Literal["mean"]
+class Standardisable(OfVariable):
     standard: dict[Name, dict[Level, Annotated[float, Field(gt=0)]]] | None = None
 
     @model_validator(mode="after")
@@ -105,7 +104,11 @@ class Mean(OfVariable):
         yield from named("standard", *self.standard or ())
 
 
-class Proportion(OfVariable):
+class Mean(Standardisable):
+    statistic: Literal["mean"]
+
+
+class Proportion(Standardisable):
     statistic: Literal["proportion"]
 
 

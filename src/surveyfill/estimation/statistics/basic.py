@@ -17,17 +17,17 @@ from surveyfill.estimation.estimator import Estimator, Request
 from surveyfill.estimation.inference.intervals import IntervalKind
 from surveyfill.estimation.statistic import Statistic, of_totals, over_first
 from surveyfill.estimation.statistic_kind import StatisticKind, from_totals
-from surveyfill.estimation.statistics.standardised import standardised_mean
+from surveyfill.estimation.statistics.standardised import standardised
 from surveyfill.estimation.totals.query import Query
 from surveyfill.estimation.totals.terms import ONE, Measure, Quantity, Terms, product
 from surveyfill.numerics.grouping import Floats
 from surveyfill.schemas.sections.estimates import (
     Estimate,
     Function,
-    Mean,
     OfVariable,
     Proportion,
     Ratio,
+    Standardisable,
     Total,
 )
 from surveyfill.schemas.sql.expressions import parse
@@ -51,10 +51,14 @@ def mean(options: OfVariable, terms: Terms) -> Statistic:
     return Statistic(y.present, [ONE, y.value], over_first, unit_variance, [product(y.value, y.value)])
 
 
-def _plain_or_standardised(options: Mean, request: Request) -> Estimator:
-    if options.standard:
-        return standardised_mean(options, request)
-    return Estimator.of(request.part(mean(options, request.terms)))
+def plain_or_standardised(define: Callable[[Any, Terms], Statistic]) -> Callable[[Any, Request], Estimator]:
+    def build(options: Standardisable, request: Request) -> Estimator:
+        plain = define(options, request.terms)
+        return (
+            standardised(plain, options, request) if options.standard else Estimator.of(request.part(plain))
+        )
+
+    return build
 
 
 def ratio(options: Ratio, terms: Terms) -> Statistic:
@@ -140,7 +144,7 @@ TOTAL = StatisticKind(
     needs_spread_of=(),
     can_be_screened=True,
 )
-MEAN = replace(TOTAL, build=_plain_or_standardised)
+MEAN = replace(TOTAL, build=plain_or_standardised(mean))
 RATIO = replace(TOTAL, build=from_totals(ratio), linear_in=("variable", "denominator"))
-PROPORTION = replace(TOTAL, build=from_totals(proportion), linear_in=())
+PROPORTION = replace(TOTAL, build=plain_or_standardised(proportion), linear_in=())
 FUNCTION = replace(TOTAL, build=of_the_average_wave(function), linear_in=("totals",))

@@ -7,9 +7,16 @@ With s_g the standard's share of group g, scaled to add to 1, and m_g the group'
 Every replicate makes the m_g again. A domain that lacks a group has no value, since to rescale the other
 shares would change the standard.
 
-Shapes: the totals, 2G × … × domains: each group's weight, and then each group's sum.
+For a proportion, Korn and Graubard's interval needs the variance of one unit. As in NCHS's programs it is
+
+    n Σ s_g² m_g (1 − m_g) / n_g,
+
+where n_g counts the domain's respondents in group g, and n is their sum.
+
+Shapes: the totals, (1 + L) G × … × domains: each group's weight, and then its sum for each of L levels.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,30 +29,45 @@ from surveyfill.estimation.statistic import Statistic
 from surveyfill.estimation.totals.query import Query
 from surveyfill.estimation.totals.terms import Quantity, product
 from surveyfill.numerics.grouping import Floats
-from surveyfill.schemas.sections.estimates import Mean
+from surveyfill.schemas.sections.estimates import Standardisable
 from surveyfill.variables.levels import label, labels, match_levels
 
 
-def standardised_mean(options: Mean, request: Request) -> Estimator:
+def standardised(plain: Statistic, options: Standardisable, request: Request) -> Estimator:
+    """From a mean or a proportion, whose quantities are the weight and then what is averaged."""
     terms, [(name, given)] = request.terms, (options.standard or {}).items()
-    y = terms.measure(options.variable, "variable")
-    present = (*y.present, terms.present(pl.col(name)))
+    present = (*plain.present, terms.present(pl.col(name)))
     levels = _groups(name, list(given), Query(terms, [name], options.where, present), request)
     shares, count = np.array(list(given.values())) / sum(given.values()), len(given)
     groups: list[Quantity] = [[(each,)] for each in terms.indicators(name, levels)]
-    sums = [product(group, y.value) for group in groups]
+    sums = [product(group, each) for each in plain.quantities[1:] for group in groups]
+    squares = [product(group, each) for each in plain.squares for group in groups]
+
+    def means(sums: NDArray[Any], totals: NDArray[Any]) -> NDArray[Any]:
+        return np.asarray(sums.reshape(-1, count, *totals.shape[1:]) / totals[:count])
 
     def value(totals: NDArray[Any]) -> NDArray[Any]:
-        return np.tensordot(shares, totals[count:] / totals[:count], 1)[None]
+        return np.tensordot(shares, means(totals[count:], totals), (0, 1))
 
-    def unit_variance(totals: Floats, squares: Floats) -> Floats:
-        sizes = totals[:count]
-        within = squares / sizes - (totals[count:] / sizes) ** 2
-        return np.asarray(shares**2 @ (within * sizes.sum(axis=0) / sizes))[None]
+    def of_one_unit(totals: Floats, squares: Floats, sizes: Floats) -> Floats:
+        """Shares are their own squares."""
+        own = means(totals[count:], totals)
+        within = (means(squares, totals) if len(squares) else own) - own**2
+        return np.asarray(shares**2 @ (within * sizes.sum(axis=0) / sizes))
 
-    squares = [product(each, y.value) for each in sums]
-    statistic = Statistic(present, [*groups, *sums], value, unit_variance, squares, denominators=slice(count))
-    return Estimator.of(request.part(statistic))
+    statistic = replace(
+        plain,
+        present=present,
+        quantities=[*groups, *sums],
+        value=value,
+        unit_variance=lambda totals, squares: of_one_unit(totals, squares, totals[:count]),
+        squares=squares,
+        denominators=slice(count),
+    )
+    part = request.part(statistic)
+    counts = np.array([part.query.counts(group) for group in groups])
+    binomial = of_one_unit(part.query.full_sample_totals(statistic.quantities), np.zeros(0), counts)
+    return Estimator.of(replace(part, details={"binomial_variance": binomial.T.ravel()}))
 
 
 def _groups(name: str, given: list[str], by_group: Query, request: Request) -> pl.Series:

@@ -16,7 +16,7 @@ from surveyfill.estimation.totals.requests import Requests
 from surveyfill.estimation.totals.selection import Members, Selection
 from surveyfill.estimation.totals.terms import ONE, Quantity, Terms
 from surveyfill.imputation.variance.records import Records
-from surveyfill.numerics.grouping import Floats, Ints, Mask, each_group, even_blocks, stacked, union
+from surveyfill.numerics.grouping import Floats, Ints, Mask, each_group, even_blocks, stacked, sum_by, union
 from surveyfill.replication.weights import Weights
 
 
@@ -110,6 +110,11 @@ class Query:
         for term in quantity:
             for piece, position in self._totalled(self.data.full_sample, term):
                 yield piece.unit, position, piece.amount
+
+    def counts(self, indicator: Quantity) -> Floats:
+        """For each domain, the units with a weight for which this is 1. A fractional value counts as such."""
+        unit, domain, amount = stacked(self.amounts(indicator))
+        return sum_by(domain, self.size, amount * (self.data.full_sample.weights.base[unit] != 0))
 
     def members(self) -> Members:
         among, has = self.among()
