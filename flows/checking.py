@@ -22,15 +22,15 @@ from surveyfill.tasks.order import STAGES
 
 _LAST_STAGE = "weight"
 # No stage up to that one needs these sections.
-_LATE = ("estimates", "checks", "gates", "outputs", "name", "sensitivity")
+_LATE = ("estimates", "tables", "confidence", "suppress", "checks", "gates", "outputs", "name", "sensitivity")
 # Sections whose entries or keys do not depend on one another.
 _BY_KEY = ("data", "columns", "derive", "design", "checks", "gates", "outputs", "sensitivity")
 # Without any of these the data lack rows or columns, so nothing after them can be checked.
 _MAKES_THE_TABLE = r"data(\.(path|join|waves?|plausible)(\..*)?)?"
 # The places where a fault can come of a part of this section being gone.
 _RESTS_ON = {
-    "design": r"design($|\.(fpc|strata|lonely_psu))|replicates|weighting|estimates",
-    "impute": r"impute|sensitivity|estimates",
+    "design": r"design($|\.(fpc|strata|lonely_psu))|replicates|weighting|estimates|tables|suppress",
+    "impute": r"impute|sensitivity|estimates|tables",
     "edits": r"impute",
 }
 

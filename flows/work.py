@@ -145,7 +145,9 @@ class Work:
             if isinstance(stage, SplitStage) and self.block is not None:
                 tables: _Named = [(self.name, stage.block(inputs, self.block))]
             elif isinstance(stage, SplitStage) and self.blocks:
-                tables = _checked(stage.combine([store.table(done.outputs[0]) for done in self.blocks]))
+                tables = _checked(
+                    stage.combine(inputs, [store.table(done.outputs[0]) for done in self.blocks])
+                )
             else:
                 tables = _checked(stage.compute(inputs))
             outputs = self.view.job.tables.add_all(tables)

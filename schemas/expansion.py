@@ -16,6 +16,7 @@ from surveyfill.schemas.origin import Moves, Origin, Written, place_before
 from surveyfill.schemas.sections.each import EACH, ForEach, is_short
 from surveyfill.schemas.sections.estimates import Estimate
 from surveyfill.schemas.sections.imputation import Chained, ImputeStep
+from surveyfill.schemas.sections.publication import Table
 from surveyfill.schemas.sections.section import Mention, Section, Sql, as_list, named
 from surveyfill.schemas.spec import Spec, reachable
 from surveyfill.schemas.spec_faults import describe
@@ -222,6 +223,10 @@ class _Expansion:
         for key in short:
             holder, last = _holder(keys, key)
             words, own = as_list(holder[last]), f"{place}.{key}"
+            if isinstance(entry, Table) and key == "nets":
+                nets = self._keys_of(own, entry.nets, set(keys["rows"]), "are not among its `rows`")
+                holder[last] = {name: entry.nets[words[-1]] for name, words in nets.items()}
+                continue
             if not _takes_list(entry, key):
                 word = next(name for at, name in _mentions(entry) if at == key and self.known.is_short(name))
                 also = " For an entry for each, list them under `each`." * isinstance(entry, ForEach)

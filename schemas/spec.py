@@ -13,7 +13,7 @@ from surveyfill.schemas.sections.each import with_subjects
 from surveyfill.schemas.sections.edits import AnyEdit, Edit, SolverOptions
 from surveyfill.schemas.sections.estimates import AnyEstimate
 from surveyfill.schemas.sections.imputation import AnyImputation, ImputeStep
-from surveyfill.schemas.sections.publication import Suppression, Table
+from surveyfill.schemas.sections.publication import OECD, Suppression, Table, Thresholds
 from surveyfill.schemas.sections.replicates import AnyReplicates, Jackknife
 from surveyfill.schemas.sections.section import Count, Mention, Name, Section, several, used_in
 from surveyfill.schemas.sections.sensitivity import PLAIN_MODEL, Assumptions, Sensitivity, one_by_one
@@ -114,6 +114,13 @@ class Spec(Section):
         """The plain model, and then those of `sensitivity`."""
         lists = (one_by_one(name, assumptions) for name, assumptions in self.sensitivity.items())
         return {PLAIN_MODEL: {}} | {name: each for models in lists for name, each in models.items()}
+
+    @property
+    def thresholds(self) -> Thresholds | None:
+        """Those of `suppress`, unless it is NCHS's standards."""
+        if isinstance(self.suppress, Thresholds):
+            return self.suppress
+        return OECD if self.suppress == "oecd" else None
 
     @property
     def fixed(self) -> list[str]:

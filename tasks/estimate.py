@@ -10,10 +10,12 @@ import polars as pl
 
 from surveyfill import limits
 from surveyfill.errors import SpecError, ignore
+from surveyfill.estimation.banner_tables import banner_tables
 from surveyfill.estimation.checks import require_reported_follow_ups, warn_of_absent, warn_of_split_households
 from surveyfill.estimation.estimator import Estimator
 from surveyfill.estimation.inference.bias_flags import flagged
 from surveyfill.estimation.inference.results import results
+from surveyfill.estimation.inference.suppression import suppressed
 from surveyfill.estimation.partials import Partial, as_table
 from surveyfill.estimation.planning import Planner, can_wait
 from surveyfill.estimation.totals.requests import numbers_held, share_computed
@@ -29,6 +31,7 @@ from surveyfill.run_data.scenarios import FIRST, Scenario
 from surveyfill.run_data.stored_weights import REPLICATES, count_blocks
 from surveyfill.schemas.sections.estimates import Estimate
 from surveyfill.schemas.spec import Spec
+from surveyfill.schemas.tabulation import ColumnDifferences, TableEntry, is_broken_down_row, placing_in_tables
 from surveyfill.tasks.stage import SplitStage
 
 _NO_LABELS = pl.DataFrame()
@@ -47,9 +50,9 @@ def _joined(inputs: Inputs) -> int:
     model, or the mean of several imputations, holds too much for each replicate to take more at once.
     """
     spec, size = inputs.spec, inputs.table("replicate_plan")["block"][0]
-    is_fitted = any(each.statistic == "regression" for each in spec.estimates)
+    is_fitted = any(each.statistic == "regression" for each in inputs.estimates)
     if (
-        len(spec.estimates) < _MANY
+        len(inputs.estimates) < _MANY
         or is_fitted
         or any(s.is_multiple or not s.copies for s in spec.steps.values())
     ):
@@ -57,16 +60,22 @@ def _joined(inputs: Inputs) -> int:
     return max(int(limits.TABULATED_FACTORS // 2 // (size * len(inputs.design.weight))), 1)
 
 
-# A value that cannot be computed becomes NaN on the way, and is blanked and flagged by `results`.
-@np.errstate(divide="ignore", invalid="ignore", over="ignore")
 def estimate_block(inputs: Inputs, number: int) -> pl.DataFrame:
+    # A value that cannot be computed becomes NaN on the way, and is blanked and flagged by `results`.
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"), placing_in_tables(inputs.estimates):
+        return _partial_estimates(inputs, number)
+
+
+def _partial_estimates(inputs: Inputs, number: int) -> pl.DataFrame:
     joined = _joined(inputs)
     model, number = divmod(number, count_blocks(inputs, joined))
     completions = Completions.for_estimates(inputs, number, joined)
     block = ReplicateBlock(inputs, completions.replicates, number == 0)
     repetitions = completions.scenarios.repetitions
-    entries = [_Entry(index, block, repetitions) for index in range(len(inputs.spec.estimates))]
-    tally, rows = _tallied(inputs, completions, model), 0
+    # The tables are of the plain model alone.
+    estimates = inputs.spec.estimates if model else inputs.estimates
+    entries = [_Entry(index, block, repetitions) for index in range(len(estimates))]
+    tally, rows = _tallied(estimates, completions, model), 0
     for repetition in range(1, repetitions + 1):
         if repetition > 1 and not any(entry.is_repeated for entry in entries):
             break
@@ -85,18 +94,19 @@ def estimate_block(inputs: Inputs, number: int) -> pl.DataFrame:
         if block.is_first and repetition == 1:
             require_reported_follow_ups(estimating.data.full_sample)
             if block.replicates.knows_psus:
-                named = (name for each in inputs.spec.estimates for _, name in each.mentions())
+                named = (name for each in inputs.estimates for _, name in each.mentions())
                 warn_of_split_households(inputs.variables, named, data.frame, inputs.design, inputs.warn)
         for entry, estimators in _in_batches(due, estimating, progress):
             entry.add(estimating, estimators, repetition)
-            rows += entry.labels.height * len(completions.scenarios.models) * (repetition == 1)
+            models = 1 if isinstance(entry.options, TableEntry) else len(completions.scenarios.models)
+            rows += entry.labels.height * models * (repetition == 1)
             if rows > limits.ESTIMATE_ROWS:
                 raise too_many_rows(f"estimates.{entry.index}")
     parts = [part for entry in entries for part in entry.finished()]
     table = as_table(parts) if parts else pl.DataFrame(schema={"name": pl.String, "level": pl.String})
     name = completions.scenarios.models[model]
     return table.with_columns(
-        model=pl.lit(name), is_effect=_is_effect(inputs.spec.estimates), confidence=inputs.spec.confidence
+        model=pl.lit(name), is_effect=_is_effect(inputs.estimates), confidence=inputs.spec.confidence
     )
 
 
@@ -124,7 +134,7 @@ def _in_batches(
     for entry in entries:
         planned = entry.estimators(estimating) if can_wait(entry.options) else []
         batch.append((entry, planned))
-        unplanned += not planned
+        unplanned += not planned and not entry.options.sources()
         for estimator in planned:
             estimating.ask(entry.index, estimator, estimator is planned[0])
         if entry is entries[-1] or numbers_held(estimating.data, unplanned) > limits.TOTALS_IN_A_BATCH:
@@ -147,9 +157,9 @@ def _is_effect(estimates: Sequence[Estimate]) -> pl.Expr:
     )
 
 
-def _tallied(inputs: Inputs, completions: Completions, model: int) -> Tally:
+def _tallied(estimates: Sequence[Estimate], completions: Completions, model: int) -> Tally:
     """The rows of all the imputations, for the estimates whose rows depend on their values."""
-    tally, estimates, repetitions = Tally(), inputs.spec.estimates, completions.scenarios.repetitions
+    tally, inputs, repetitions = Tally(), completions.scenarios.inputs, completions.scenarios.repetitions
     if repetitions == 1:
         return tally
     repeated = completions.first.repeated
@@ -181,7 +191,7 @@ class _Entry:
 
     def __init__(self, index: int, block: ReplicateBlock, repetitions: int) -> None:
         self.index, self.block, self.repetitions = index, block, repetitions
-        self.options = block.inputs.spec.estimates[index]
+        self.options = block.inputs.estimates[index]
         self.parts: list[Partial] = []
         self.is_repeated = False
         self.labels = _NO_LABELS
@@ -203,7 +213,9 @@ class _Entry:
             self.mean.add(estimators[1], estimators[0])
 
     def finished(self) -> list[Partial]:
-        if self.block.is_first:
+        if self.block.is_first and not (
+            isinstance(self.options, ColumnDifferences) or is_broken_down_row(self.options)
+        ):
             warn_of_absent(self.options, self.parts, self.block.inputs.warn)
         return [*self.parts, self._marked(self.mean.excess(), 0)] if self.mean else self.parts
 
@@ -224,19 +236,35 @@ class _Entry:
         return replace(rows, constants={**rows.constants, "name": self.options.name, **number})
 
 
-def combine(blocks: Sequence[pl.DataFrame]) -> Tables:
+def combine(inputs: Inputs, blocks: Sequence[pl.DataFrame]) -> Tables:
+    """The rows of the tables' entries are kept too, as the evidence for the letters and the bias check."""
+    spec, names = inputs.spec, [each.name for each in inputs.spec.estimates]
+    made: Tables = {
+        "estimates": _finished([_of(block, pl.col("name").is_in(names)) for block in blocks], spec)
+    }
+    if spec.tables:
+        [rows] = _finished([_of(block, ~pl.col("name").is_in(names)) for block in blocks], spec)
+        made |= {"table_estimates": [rows], "tables": [banner_tables(rows, inputs.estimates, spec)]}
+    return made
+
+
+def _of(block: pl.DataFrame, is_wanted: pl.Expr) -> pl.DataFrame:
+    """Some entries' rows, without the columns that only the others have."""
+    rows = block.filter(is_wanted)
+    theirs = (column.name for column in rows if not column.count() and block[column.name].count())
+    return rows.drop(name for name in theirs if name != "level") if rows.height else rows
+
+
+def _finished(blocks: Sequence[pl.DataFrame], spec: Spec) -> list[pl.DataFrame]:
     by_model = groupby((block for block in blocks if block.height), lambda block: block["model"][0])
-    return {"estimates": flagged([results(first, more) for _, (first, *more) in by_model])}
+    return [
+        suppressed(each, spec) for each in flagged([results(first, more) for _, (first, *more) in by_model])
+    ]
 
 
 def needs(spec: Spec, weighting_variables: set[str]) -> Needs:
-    return (
-        for_scenarios(spec)
-        | FILLS
-        | REPLICATES
-        | for_weighting(spec)
-        | Needs(("estimates", "confidence", "checks"))
-    )
+    own = Needs(("estimates", "tables", "confidence", "suppress", "checks"), ("labels",) * bool(spec.tables))
+    return for_scenarios(spec) | FILLS | REPLICATES | for_weighting(spec) | own
 
 
 STAGE = SplitStage("estimate", needs, count, estimate_block, combine)

@@ -35,6 +35,12 @@ def in_output_order(estimates: pl.DataFrame) -> pl.DataFrame:
     return estimates.select("name", "model", by, ~by - pl.selectors.by_name("name", "model"))
 
 
+def with_table_estimates(estimates: pl.DataFrame, inputs: Inputs) -> pl.DataFrame:
+    """With the rows behind the cells and the letters of `tables`."""
+    more = [inputs.table("table_estimates")] if inputs.spec.tables else []
+    return pl.concat([estimates, *more], how="diagonal")
+
+
 def publish(
     inputs: Inputs,
     provenance: Provenance,
@@ -44,10 +50,11 @@ def publish(
 ) -> Publication:
     """A run that fails a quality gate has no file but its report."""
     spec, estimates = inputs.spec, in_output_order(inputs.table("estimates"))
-    labelled = Labels.of(inputs.table("labels")).beside(estimates, spec)
+    labels = Labels.of(inputs.table("labels"))
+    every = with_table_estimates(estimates, inputs)
     completions = Completions.of_full_sample(inputs)
-    warn_of_left_out(estimates, inputs.table("coefficients").height, inputs.warn)
-    biases = Biases(inputs, completions.first, estimates)
+    warn_of_left_out(every, inputs.table("coefficients").height, inputs.warn)
+    biases = Biases(inputs, completions.first, every)
     for warning in (told := list(biases.warnings())):
         inputs.warn(warning)
     unit, items = unit_response(inputs), item_response(completions)
@@ -55,7 +62,9 @@ def publish(
     gates = check_gates(Evidence(inputs, completions, unit, items, estimates, earlier, size, biases))
     writers: dict[str, Callable[[Path], object]] = {}
     if all(gate.passed for gate in gates):
-        writers["estimates.csv"] = lambda path: write_csv(labelled, path)
+        writers["estimates.csv"] = lambda path: write_csv(labels.beside(estimates, spec), path)
+    if writers and spec.tables:
+        writers["tables.csv"] = lambda path: write_csv(labels.beside_cells(inputs.table("tables")), path)
     if writers and spec.outputs.microdata:
         writers |= {name: partial(write_batches, own) for name, own in microdata_files(completions).items()}
 

@@ -26,7 +26,7 @@ class SplitStage:
     needs: Callable[[Spec, set[str]], Needs]
     count: Callable[[Inputs], int]
     block: Callable[[Inputs, int], pl.DataFrame]
-    combine: Callable[[Sequence[pl.DataFrame]], Tables]
+    combine: Callable[[Inputs, Sequence[pl.DataFrame]], Tables]
 
     def compute(self, inputs: Inputs) -> Tables:
-        return self.combine([self.block(inputs, index) for index in range(self.count(inputs))])
+        return self.combine(inputs, [self.block(inputs, index) for index in range(self.count(inputs))])

@@ -99,7 +99,7 @@ def _estimated(files: SurveyFiles, keys: Sequence[str], warn: Warn) -> tuple[pl.
         totals = ReferenceTotals(
             survey.inputs(own_warn), variables, declared_kinds(spec), spec.data.has_waves
         )
-        update = {"estimates": totals.estimates, "checks": Checks(bias=False)}
+        update = {"estimates": totals.estimates, "tables": [], "suppress": None, "checks": Checks(bias=False)}
         inputs = replace(survey, spec=survey.spec.model_copy(update=update)).inputs(ignore)
         # The plain model's blocks come first.
         blocks = range(estimate.count(inputs) // len(inputs.spec.models))

@@ -83,5 +83,9 @@ CELL_COLUMNS = {
 }
 SCHEMAS = {
     table: pa.DataFrameSchema({name: column for name, (column, _) in columns.items()})
-    for table, columns in {"estimates": ESTIMATE_COLUMNS, "tables": CELL_COLUMNS}.items()
+    for table, columns in {
+        "estimates": ESTIMATE_COLUMNS,
+        "table_estimates": ESTIMATE_COLUMNS,
+        "tables": CELL_COLUMNS,
+    }.items()
 }

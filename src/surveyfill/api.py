@@ -44,6 +44,11 @@ class Run:
     def estimates(self) -> pl.DataFrame:
         return self._stored.estimates
 
+    @property
+    def tables(self) -> pl.DataFrame | None:
+        """The cells of the spec's `tables`, if it has any."""
+        return self._stored.tables
+
     @cached_property
     def microdata(self) -> pl.DataFrame:
         return self._stored.table("microdata.parquet")

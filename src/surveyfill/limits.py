@@ -7,6 +7,7 @@ REPLICATES = 5_000
 IMPUTATIONS = 1_000
 ESTIMATE_ROWS = 1_000_000
 PROPORTION_LEVELS = 1_000
+BANNER_COLUMNS = 100  # of one variable
 # Fractional values go in a long file when the microdata would pass both of these, in all and for each
 # respondent. That file is refused when it would pass them, in all and for each missing value.
 FRACTIONAL_ROWS = 1_000_000

@@ -165,6 +165,6 @@ def test_straight_quantile_functions_give_students_interval(correlation):
     se = np.array([0.03, 0.04, 0.02])
     covariance = np.outer(se, se) * [[1, correlation, 0], [correlation, 1, 0], [0, 0, 1]]
     terms = [TiedQuantile(1, uniform, 0.5), TiedQuantile(-1, uniform, 0.5)]
-    projection, error = Projection(terms, 0.1, covariance, 0.1, 0), np.sqrt(covariance.sum())
+    projection, error = Projection(terms, 0.1, covariance, 0.1, 0, 0.95), np.sqrt(covariance.sum())
     assert projection.interval(20) == pytest.approx(stats.t.interval(0.95, 20, 0.1, error), abs=1e-4)
     assert projection.p_value(20) == pytest.approx(2 * stats.t.sf(0.1 / error, 20), rel=0.01)

@@ -72,6 +72,11 @@ class StoredRun:
         """The estimates as estimates.csv has them, with their labels."""
         return self.labels.beside(in_output_order(self.table("estimates")), self.spec)
 
+    @cached_property
+    def tables(self) -> pl.DataFrame | None:
+        """The cells as tables.csv has them, if the spec has `tables`."""
+        return self.labels.beside_cells(self.table("tables")) if self.spec.tables else None
+
     def inputs(self) -> Inputs:
         """The run's tables and files, as its stages were given them."""
         files = input_files(self.store, self.manifest, self.spec)

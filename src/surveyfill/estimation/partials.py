@@ -23,6 +23,18 @@ class Lists:
 
 
 Columns = dict[str, NDArray[Any] | Lists]
+# Numbers that only some entries have. They go on into the finished rows, as the mean of the imputations'.
+FOR_SUPPRESSION = (
+    "least_n",
+    "least_psus",
+    "is_proportion",
+    "binomial_variance",
+    "events",
+    "effective_events",
+)
+KEPT = (*FOR_SUPPRESSION, "weighted_n")
+# The label of a difference in a table that names the column which is subtracted.
+AGAINST = "against"
 
 
 @dataclass(frozen=True)

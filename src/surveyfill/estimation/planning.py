@@ -7,11 +7,13 @@ from functools import cached_property
 from surveyfill.errors import SpecError, Warn, prefixed
 from surveyfill.estimation.estimator import Estimator, Request
 from surveyfill.estimation.registry import STATISTICS
+from surveyfill.estimation.statistics import table_cells
 from surveyfill.estimation.totals.completed import Completed
 from surveyfill.estimation.totals.terms import Terms
 from surveyfill.estimation.wave_shares import WaveShares
 from surveyfill.replication.design import require_no_negative_weight
 from surveyfill.schemas.sections.estimates import Estimate, source_faults
+from surveyfill.schemas.tabulation import Cells, ColumnDifferences
 
 
 def variance_methods(estimates: Sequence[Estimate]) -> list[str | None]:
@@ -61,9 +63,13 @@ class Planner:
         request = Request(options, terms, prefixed(options.name, self.warn), self.shares, sources)
         if self.shares:
             self.shares.warn_of_empty_sums(self.data, options, request.warn)
-        estimator = kind.build(options, request)
+        estimator = table_cells.BUILDS.get(type(options), kind.build)(options, request)
+        if isinstance(options, ColumnDifferences):
+            # Nothing else is of a table's cells, and there can be thousands.
+            del self._kept[self._sources[options.of[0]]]
         if options.name in self._sources:
-            estimator = replace(estimator, occupied=estimator.parts[0].query.occupied(terms.place))
+            if not isinstance(options, Cells):
+                estimator = replace(estimator, occupied=estimator.parts[0].query.occupied(terms.place))
             self._kept[index] = estimator
         return estimator
 

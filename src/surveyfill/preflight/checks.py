@@ -9,6 +9,7 @@ import polars as pl
 from surveyfill.editing.fellegi_holt.contradictions import rule_faults
 from surveyfill.errors import Fault, SpecError, suggest
 from surveyfill.preflight.household_faults import household_faults
+from surveyfill.preflight.publication_faults import publication_faults
 from surveyfill.preflight.weighting_faults import weighting_faults
 from surveyfill.run_data.weighting_inputs import margin_mentions
 from surveyfill.schemas.sections.data import WAVE
@@ -40,6 +41,7 @@ def check(spec: Spec, columns: Sequence[str], margins: Mapping[str, pl.DataFrame
         *_assumptions(spec),
         *_unmeasured(spec),
         *source_faults(spec.estimates),
+        *publication_faults(spec),
     ]:
         raise SpecError(*faults)
 
@@ -68,7 +70,7 @@ def _names(spec: Spec, columns: set[str], mentions: _Mentions) -> Iterator[Fault
 
 
 def _repeats(spec: Spec) -> Iterator[Fault]:
-    for key in ("edits", "estimates"):
+    for key in ("edits", "estimates", "tables"):
         first: dict[str, int] = {}
         for index, name in enumerate(each.name for each in getattr(spec, key)):
             if first.setdefault(name, index) != index:

@@ -10,6 +10,7 @@ from surveyfill.imputation.steps import Steps
 from surveyfill.schemas.sections.edits import Edit
 from surveyfill.schemas.sections.estimates import Density, Estimate
 from surveyfill.schemas.spec import Spec
+from surveyfill.schemas.tabulation import in_its_table, with_tables
 from surveyfill.variables.derived import Variables, scope_of
 
 
@@ -18,9 +19,9 @@ def household_faults(spec: Spec, variables: Variables) -> list[Fault]:
         return []
     uses = _Uses(spec, variables)
     faults = [*uses.in_definitions(), *uses.in_edits(), *uses.in_steps()]
-    for index, options in enumerate(spec.estimates):
-        faults += uses.in_estimate(options, f"estimates.{index}")
-    return faults
+    for index, options in enumerate(estimates := with_tables(spec)):
+        faults += (in_its_table(each, estimates) for each in uses.in_estimate(options, f"estimates.{index}"))
+    return list(dict.fromkeys(faults))
 
 
 @dataclass(frozen=True)

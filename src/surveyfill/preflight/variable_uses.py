@@ -67,6 +67,7 @@ def _expressions(spec: Spec, numbers: set[str]) -> Iterator[tuple[str, bool]]:
         *(edit.condition for edit in spec.edits),
         *(edit.rule for edit in spec.edits if isinstance(edit, Edit)),
         *(estimate.where for estimate in spec.estimates),
+        *(table.where for table in spec.tables),
     ]
     yield from ((sql, False) for sql in conditions if sql)
     yield from ((rule, name in numbers) for name, rule in spec.derive.items() if isinstance(rule, str))

@@ -61,7 +61,7 @@ class WaveCovariates:
         """For each set of imputed variables that an estimate rests on, all that such estimates name."""
         found: dict[frozenset[str], dict[str, None]] = {}
         wave = self.inputs.waves.names[self.wave]
-        for options in self.inputs.spec.estimates:
+        for options in self.inputs.estimates:
             named = dict.fromkeys(name for _, name in options.mentions())
             if names := imputed_in(self.data, self.inputs.variables.sources(named), wave):
                 found.setdefault(names, {}).update(named)

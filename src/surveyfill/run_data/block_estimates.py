@@ -9,13 +9,15 @@ from surveyfill.errors import SpecError, ignore, with_and
 from surveyfill.estimation.bias.check import BiasCheck
 from surveyfill.estimation.checks import check_estimate
 from surveyfill.estimation.estimator import Estimator
-from surveyfill.estimation.partials import Partial
+from surveyfill.estimation.partials import Columns, Partial
 from surveyfill.estimation.planning import Planner, replicates_means, replicates_multiple, variance_methods
+from surveyfill.estimation.reliability import for_nchs
+from surveyfill.estimation.statistics.table_cells import weighted_bases
 from surveyfill.estimation.totals.completed import Completed
 from surveyfill.estimation.variance.components import VarianceComponents, partial_estimate
 from surveyfill.estimation.variance.fpc import Response
 from surveyfill.estimation.variance.reference import ReferenceVariance
-from surveyfill.estimation.variance.support import Clusters
+from surveyfill.estimation.variance.support import Clusters, least_support
 from surveyfill.estimation.variance.taylor import Taylor
 from surveyfill.estimation.wave_shares import WaveShares
 from surveyfill.replication.replicates import Replicates
@@ -23,15 +25,19 @@ from surveyfill.replication.weights import Weights
 from surveyfill.run_data.completion import wave_shares
 from surveyfill.run_data.copy_weights import count_weighted_copies
 from surveyfill.run_data.inputs import Inputs
+from surveyfill.schemas.sections.estimates import Estimate
 from surveyfill.schemas.sections.imputation import SuppliedImputation
+from surveyfill.schemas.sections.publication import Table
 from surveyfill.schemas.spec import Spec
+from surveyfill.schemas.tabulation import Cells, ColumnDifferences, is_broken_down_row
 from surveyfill.weighting.chain import Step, weigh
 from surveyfill.weighting.reference import TargetErrors
 
 
 def linearises_weighting(spec: Spec) -> bool:
     """Whether a variance goes back through the weighting's steps. The others need only the weights."""
-    return spec.design.fpc is not None or any(each.variance == "taylor" for each in spec.estimates)
+    entries: list[Estimate | Table] = [*spec.estimates, *spec.tables]
+    return spec.design.fpc is not None or any(each.variance == "taylor" for each in entries)
 
 
 @dataclass(frozen=True)
@@ -44,7 +50,7 @@ class ReplicateBlock:
 
     @cached_property
     def methods(self) -> list[str | None]:
-        return variance_methods(self.inputs.spec.estimates)
+        return variance_methods(self.inputs.estimates)
 
     @cached_property
     def shares(self) -> WaveShares | None:
@@ -61,6 +67,11 @@ class ReplicateBlock:
     @cached_property
     def design_clusters(self) -> Clusters:
         return Clusters.of_design(self.inputs.design)
+
+    @cached_property
+    def sampled_clusters(self) -> Clusters:
+        """The PSUs as they were drawn, which the replicates may join into groups."""
+        return Clusters(self.inputs.design.stratum, self.inputs.design.psu)
 
     @cached_property
     def is_clustered(self) -> bool:
@@ -116,7 +127,7 @@ class BlockEstimator:
         if key not in self._planners:
             data = self.data.holding(*key[1:])
             data, inputs = data.full_sample if key[0] else data, self.block.inputs
-            self._planners[key] = Planner(inputs.spec.estimates, data, inputs.warn, self.block.shares)
+            self._planners[key] = Planner(inputs.estimates, data, inputs.warn, self.block.shares)
         return self._planners[key].estimator(index)
 
     def ask(self, index: int, estimator: Estimator, is_own: bool) -> None:
@@ -129,7 +140,7 @@ class BlockEstimator:
             self.bias.ask(estimator)
 
     def rows(self, index: int, estimator: Estimator) -> Partial:
-        block, options, place = self.block, self.block.inputs.spec.estimates[index], f"estimates.{index}"
+        block, options, place = self.block, self.block.inputs.estimates[index], f"estimates.{index}"
         is_linearised = block.methods[index] == "taylor"
         if is_linearised:
             self._require_linearisable(estimator, f"{place}.variance")
@@ -142,8 +153,21 @@ class BlockEstimator:
             estimator, sources, block.design_clusters if is_linearised else block.clusters
         )
         if self.checks and not options.sources():
-            check_estimate(options, place, self.data, block.inputs.warn, block.inputs.spec.checks.bias)
-        return replace(rows, columns=rows.columns | self.bias.columns(estimator)) if self.bias else rows
+            warn = ignore if is_broken_down_row(options) else block.inputs.warn
+            check_estimate(options, place, self.data, warn, block.inputs.spec.checks.bias)
+        columns = rows.columns | self._for_publication(options, estimator)
+        return replace(rows, columns=columns | self.bias.columns(estimator) if self.bias else columns)
+
+    def _for_publication(self, options: Estimate, estimator: Estimator) -> Columns:
+        """The differences in a table are not published, and follow their cells."""
+        inputs, columns = self.block.inputs, Columns()
+        if isinstance(options, Cells):
+            columns["weighted_n"] = weighted_bases(options, estimator, self.block.shares)
+        if not inputs.spec.suppress or isinstance(options, ColumnDifferences):
+            return columns
+        if inputs.spec.thresholds:
+            return columns | least_support(estimator, self.block.sampled_clusters)
+        return columns | for_nchs(options, estimator, inputs.reported)
 
     def by_replicates(self, index: int, estimator: Estimator) -> bool:
         """Whether replicates, and not Rubin's rules, give the variance of a pooled estimate."""

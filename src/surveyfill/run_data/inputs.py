@@ -15,9 +15,13 @@ from surveyfill.replication.design import SampleDesign
 from surveyfill.run_data import tables
 from surveyfill.run_data.stored_fills import StoredDraws
 from surveyfill.run_data.stored_pools import read_pools
+from surveyfill.run_data.table_rows import has_shares
 from surveyfill.run_data.weighting_inputs import stored_design, weighting_variables
+from surveyfill.schemas.sections.estimates import Estimate
 from surveyfill.schemas.spec import Spec
+from surveyfill.schemas.tabulation import with_tables
 from surveyfill.variables.derived import Variables, unit_ids
+from surveyfill.variables.labelling import Labels
 from surveyfill.variables.waves import Waves
 from surveyfill.weighting.labelled_levels import value_labels
 from surveyfill.weighting.problem import Sample
@@ -64,6 +68,14 @@ class Inputs:
             values = tables.parsed(rows["value"], column)
             edited[name] = column.cast(values.dtype).clone().scatter(rows["unit"], values)
         return self.variables.resolve(sample.with_columns(list(edited.values())) if edited else sample)
+
+    @cached_property
+    def estimates(self) -> list[Estimate]:
+        """The spec's own, and then the entries of its tables."""
+        labels = Labels.of(self.table("labels")) if self.spec.tables else Labels()
+        return with_tables(
+            self.spec, lambda name: has_shares(self.reported[name], self.spec, self.variables, labels)
+        )
 
     @cached_property
     def steps(self) -> Steps:

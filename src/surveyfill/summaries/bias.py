@@ -101,7 +101,7 @@ class Biases:
 
     @cached_property
     def _options(self) -> dict[str, Estimate]:
-        return {each.name: each for each in self.inputs.spec.estimates}
+        return {each.name: each for each in self.inputs.estimates}
 
     def _sources(self, name: str) -> list[Estimate]:
         return [

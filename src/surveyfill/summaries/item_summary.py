@@ -63,7 +63,7 @@ def item_response(completions: Completions) -> list[ItemResponse]:
     completed = (
         completions.first.resolved if inputs.spec.impute or inputs.spec.data.has_copies else inputs.reported
     )
-    measured = {name for each in inputs.spec.estimates for _, name in each.measures()}
+    measured = {name for each in inputs.estimates for _, name in each.measures()}
     wanted = set(flagged(inputs)).union(*map(inputs.variables.origins, measured))
     # No one reports a plausible value, so it has no rate of response.
     wanted -= set(inputs.spec.data.plausible or ())

@@ -62,6 +62,17 @@ class Labels:
         added["level_label"] = _looked_up(estimates["name"] + "\0" + estimates["level"], levels)
         return estimates.with_columns(**{name: column for name, column in added.items() if column.count()})
 
+    def beside_cells(self, cells: pl.DataFrame) -> pl.DataFrame:
+        """The same for the cells of `tables`."""
+        values = {f"{name}\0{code}": text for name, own in self.values.items() for code, text in own.items()}
+        added = {
+            "variable_label": _looked_up(cells["variable"], self.variables),
+            "level_label": _looked_up(cells["variable"] + "\0" + cells["level"], values),
+            "banner_label": _looked_up(cells["banner"], self.variables),
+            "column_label": _looked_up(cells["banner"] + "\0" + cells["column"], values),
+        }
+        return cells.with_columns(**{name: column for name, column in added.items() if column.count()})
+
     def _crossed(self, name: str, code: str) -> str:
         names, codes = name.split("*"), code.split("*")
         if name in self.values or len(names) != len(codes):

@@ -13,6 +13,7 @@ from surveyfill.estimation.inference.distribution import Distribution
 from surveyfill.estimation.inference.intervals import ROUNDING, Interval, IntervalKind
 from surveyfill.estimation.inference.joint_tests import FTest, rao_scott, wald
 from surveyfill.estimation.inference.ties import Ties
+from surveyfill.estimation.partials import AGAINST, KEPT
 from surveyfill.numerics.grouping import Floats, Mask, divide
 from surveyfill.schemas.tables.flags import EstimateFlag
 
@@ -124,12 +125,20 @@ def _table(
         EstimateFlag.DF_RAISED: is_defined & (df < 1),
         EstimateFlag.UNRELIABLE: is_defined & unreliable,
     }
-    raised = [pl.when(pl.Series(where)).then(pl.lit(flag.value)) for flag, where in flags.items()]
     numbers, blank = numbers | {"imputed_share": imputed_share}, np.full(rows.height, np.nan)
-    return rows.select("name", "model", "level", "n", pl.selectors.starts_with("by_")).with_columns(
+    kept = pl.selectors.by_name(*KEPT, AGAINST, "is_effect", require_all=False)
+    table = rows.select("name", "model", "level", "n", pl.selectors.starts_with("by_"), kept).with_columns(
         *(pl.Series(name, numbers.get(name, blank)).fill_nan(None) for name in _NUMBERS),
-        flag=pl.concat_str(raised, separator=";", ignore_nulls=True).replace("", None),
+        flag=pl.lit(None, pl.String),
         replicates_left_out=rows["replicates_left_out"].cast(pl.Int64) * is_defined,
+    )
+    return with_flags(table, flags)
+
+
+def with_flags(table: pl.DataFrame, flags: Mapping[EstimateFlag, Mask]) -> pl.DataFrame:
+    raised = [pl.when(pl.Series(where)).then(pl.lit(flag.value)) for flag, where in flags.items()]
+    return table.with_columns(
+        pl.concat_str("flag", *raised, separator=";", ignore_nulls=True).replace("", None)
     )
 
 

@@ -12,6 +12,7 @@ from surveyfill.estimation.inference.intervals import IntervalKind, student
 from surveyfill.estimation.inference.joint_tests import FTest
 from surveyfill.estimation.inference.rubin import Combination, barnard_rubin, d_m
 from surveyfill.estimation.inference.ties import Ties
+from surveyfill.estimation.partials import KEPT
 from surveyfill.numerics.grouping import Floats, divide, ranks
 
 
@@ -55,7 +56,7 @@ class _PartialEstimates:
             name: np.where(has, self.matrix(name)[1:].min(axis=0, where=n > 0, initial=np.inf), 0)
             for name in ("psus", "df")
         }
-        shared = ("imputed_share", "rate", "unit_variance", "magnitude", "binomial_variance")
+        shared = ("imputed_share", "rate", "unit_variance", "magnitude", *KEPT)
         return self.first.with_columns(
             **least,
             **{name: _mean_of_finite(self.matrix(name)[1:]) for name in shared if name in self.rows},

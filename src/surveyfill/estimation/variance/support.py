@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from surveyfill.estimation.estimator import Estimator, Part
-from surveyfill.estimation.partials import Lists
+from surveyfill.estimation.partials import Columns, Lists
 from surveyfill.estimation.totals.completed import UNIT
 from surveyfill.estimation.totals.query import Query
 from surveyfill.estimation.totals.selection import Members
@@ -170,6 +170,7 @@ class _Counts:
             rate = divide(sum_by(among.domain, size, among.fraction * rate[among.unit] * has), count)
         return {
             "n": count,
+            "weight": whole * (count > 0),
             "psus": touched[0],
             "df": touched[1],
             "imputed_share": np.minimum(share, 1),
@@ -185,22 +186,55 @@ def support(estimator: Estimator, clusters: Clusters, rate: Floats | None) -> di
     parts, data = estimator.parts, estimator.parts[0].query.data.full_sample
     used = {name for part in parts for name in part.used & data.imputed_or_summed}
     imputed = data.mask_once(frozenset(used), partial(data.filled, used)) if data.filling(used) else None
-    each = [_of_query(part.query, clusters, imputed, rate) for part in parts]
-    columns = {name: np.concatenate([own[name] for own in each]) for name in each[0]}
+    columns = _of_parts(parts, clusters, imputed, rate)
     if estimator.contrasts is None:
         row = _domain_of_rows(estimator)
     else:
-        (draws_on, row), inside = _sets(estimator, estimator.contrasts), _members(parts)
-        touched = np.stack([columns["psus"], columns["df"]])[:, draws_on.indices]
-        psus, df = np.minimum.reduceat(touched, draws_on.indptr[:-1], axis=1)
-        shape = (draws_on.shape[1], data.frame.height)
-        joined = (draws_on @ sparse.csr_array((inside.fraction, (inside.domain, inside.unit)), shape)).tocoo()
-        inside = Members(joined.col.astype(np.intp), joined.row.astype(np.intp), np.minimum(joined.data, 1))
-        counts = _Counts(inside, draws_on.shape[0], clusters, data.weights.base)
-        columns = counts.columns(np.ones(len(inside.unit), bool), imputed, rate)
+        draws_on, row = _sets(estimator, estimator.contrasts)
+        psus, df = (_least(columns[name], draws_on) for name in ("psus", "df"))
+        if len(parts) == 1 and not estimator.is_test:
+            columns = _of_disjoint(columns, draws_on)
+        else:
+            inside, shape = _members(parts), (draws_on.shape[1], data.frame.height)
+            joined = (
+                draws_on @ sparse.csr_array((inside.fraction, (inside.domain, inside.unit)), shape)
+            ).tocoo()
+            inside = Members(
+                joined.col.astype(np.intp), joined.row.astype(np.intp), np.minimum(joined.data, 1)
+            )
+            counts = _Counts(inside, draws_on.shape[0], clusters, data.weights.base)
+            columns = counts.columns(np.ones(len(inside.unit), bool), imputed, rate)
         columns |= {"psus": psus, "df": df} | ({"joint_df": columns["df"]} if estimator.is_test else {})
     columns["n"] = np.where(columns["psus"] > 0, np.maximum(np.rint(columns["n"]), 1), 0)
-    return {name: values[row] for name, values in columns.items()}
+    return {name: values[row] for name, values in columns.items() if name != "weight"}
+
+
+def least_support(estimator: Estimator, clusters: Clusters) -> Columns:
+    """The respondents and the PSUs of each row. A contrast has those of its smallest domain."""
+    columns = _of_parts(estimator.parts, clusters, None, None)
+    if estimator.contrasts is None:
+        return {f"least_{name}": columns[name][_domain_of_rows(estimator)] for name in ("n", "psus")}
+    draws_on, row = _sets(estimator, estimator.contrasts)
+    return {f"least_{name}": _least(columns[name], draws_on)[row] for name in ("n", "psus")}
+
+
+def _least(values: Floats, draws_on: sparse.csr_array) -> Floats:
+    return np.minimum.reduceat(values[draws_on.indices], draws_on.indptr[:-1])
+
+
+def _of_disjoint(columns: dict[str, Floats], draws_on: sparse.csr_array) -> dict[str, Floats]:
+    """One query's domains share no member, so their sums add up."""
+    n, weight = columns["n"], columns["weight"]
+    imputed = np.nan_to_num(columns["imputed_share"]) * weight
+    n, weight, imputed, rate = (draws_on @ np.column_stack([n, weight, imputed, n * columns["rate"]])).T
+    return {"n": n, "imputed_share": np.minimum(divide(imputed, weight, np.nan), 1), "rate": divide(rate, n)}
+
+
+def _of_parts(
+    parts: Sequence[Part], clusters: Clusters, imputed: Mask | None, rate: Floats | None
+) -> dict[str, Floats]:
+    each = [_of_query(part.query, clusters, imputed, rate) for part in parts]
+    return {name: np.concatenate([own[name] for own in each]) for name in each[0]}
 
 
 def _of_query(

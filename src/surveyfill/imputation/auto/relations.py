@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
 
 from surveyfill.schemas.spec import Spec
+from surveyfill.schemas.tabulation import with_tables
 from surveyfill.variables.derived import Variables, scope_of
 
 _MOST_BREAKDOWNS = 20
@@ -38,14 +39,14 @@ def _are_nested(first: str, second: str, variables: Variables) -> bool:
 
 
 def commonest_breakdowns(spec: Spec) -> list[str]:
-    counts = Counter(name for options in spec.estimates for name in options.by)
+    counts = Counter(name for options in with_tables(spec) for name in options.by)
     return [name for name, _ in counts.most_common(_MOST_BREAKDOWNS)]
 
 
 def relations(spec: Spec, variables: Variables) -> dict[str, list[str]]:
     """Those of all the rules and estimates, for every variable that a step imputes."""
     found: dict[str, dict[str, None]] = {name: {} for step in spec.impute for name in step.variables}
-    for section in (*spec.fix_rules.values(), *spec.estimates):
+    for section in (*spec.fix_rules.values(), *with_tables(spec)):
         for name, others in related((name for _, name in section.mentions()), found, variables).items():
             found[name].update(dict.fromkeys(others))
     return {name: list(others) for name, others in found.items()}

@@ -1,0 +1,32 @@
+"""What the rules of `suppress` need to know of an estimate's rows, beside their standard errors."""
+
+import numpy as np
+import polars as pl
+
+from surveyfill.estimation.estimator import Estimator
+from surveyfill.estimation.inference.intervals import IntervalKind
+from surveyfill.estimation.partials import Columns
+from surveyfill.numerics.grouping import stacked, sum_by
+from surveyfill.numerics.weighted import effective_sizes
+from surveyfill.schemas.sections.estimates import Estimate, Mean, Total
+
+
+def for_nchs(options: Estimate, estimator: Estimator, reported: pl.DataFrame) -> Columns:
+    """Which rows are proportions; and for counts, the records counted and Kish's effective number of them."""
+    part = estimator.parts[0]
+    if isinstance(options, Total) and (options.variable is None or _is_yes_or_no(reported[options.variable])):
+        unit, domain, amount = stacked(part.query.amounts(part.statistic.quantities[0]))
+        weights, size = part.query.data.full_sample.weights.base[unit], part.query.size
+        return {
+            "events": sum_by(domain, size, amount * (weights != 0)),
+            "effective_events": np.nan_to_num(effective_sizes(domain, size, weights, amount)),
+        }
+    is_share = not options.sources() and part.statistic.interval == IntervalKind.KORN_GRAUBARD
+    is_share |= isinstance(options, Mean) and _is_yes_or_no(reported[options.variable])
+    return {"is_proportion": np.full(estimator.labels.height, float(is_share))}
+
+
+def _is_yes_or_no(reported: pl.Series) -> bool:
+    if not reported.dtype.is_numeric():
+        return reported.dtype == pl.Boolean
+    return bool(reported.count()) and reported.drop_nulls().cast(pl.Float64).is_in([0.0, 1.0]).all()
