@@ -68,6 +68,7 @@ def table(shrink: int, r_items: int) -> list[Row]:
         Row("auto", floor.by("auto"), hot_deck, 3),
         Row("supplied", floor.by("supplied"), floor, 6),
         Row("outputs", floor.by("outputs"), hot_deck, 2),
+        Row("banner", floor.by("banner"), hot_deck, 2),
         Row("poll", work("poll", 2_000, 300), floor, 4),
         *(Row(name, work(name, 50_000, 100), floor, 6) for name in ("linked", "abb", "fractional")),
         *(Row(name, work(name, 20_000, 15), floor, 12) for name in ("chained", "joint")),
@@ -108,12 +109,16 @@ class Bench:
 
     def estimates(self, work: Work) -> pl.DataFrame:
         """By name, domain and level. A run that the table did not need is made now."""
-        path = self.folder / work.out / "estimates.csv"
+        path = self.folder / work.out / ("tables.csv" if work.program == "banner" else "estimates.csv")
         if work.program in PEERS:
             path = self.folder / work.folder / PEERS[work.program][0]
         elif not path.exists():
             measure(self.command(work), self.folder)
         found = pl.read_csv(path, infer_schema=False)
+        if work.program == "banner":
+            found = found.with_columns(
+                name=pl.col("variable") + "_" + pl.col("banner").fill_null("all"), by="column"
+            )
         by = pl.coalesce(pl.col("^by(_.*)?$"), pl.lit(""))
         return found.select(
             "name", pl.col("level").fill_null(""), pl.col("estimate", "se").cast(pl.Float64), by=by
@@ -145,6 +150,8 @@ class Bench:
             self.require_same(work, row.against, PEERS[row.against.program][1])
         elif row.name == "outputs":
             self.require_same(work, row.against, 0)
+        elif row.name == "banner":
+            self.require_same(work, row.against, 1e-9)
         elif row.name == "hot_deck":
             # The floor draws other donors, so it is run again on our imputed values.
             floor, outputs = row.against, work.by("outputs")
