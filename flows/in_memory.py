@@ -1,7 +1,7 @@
 """A survey taken through the stages in this process, with no store and no files written.
 
     survey = prepared(read_survey(spec, warn), warn)
-    survey.estimates(spec.estimates, warn)
+    survey.answering(Asked(spec.estimates), warn).table("estimates")
 
 The stages before `estimate` do not depend on the estimates, so any number of lists can follow.
 """
@@ -24,12 +24,28 @@ from surveyfill.preflight.fitted_spec import fitted
 from surveyfill.run_data.inputs import Inputs
 from surveyfill.schemas.origin import Moves, Origin
 from surveyfill.schemas.sections.estimates import Estimate
+from surveyfill.schemas.sections.publication import Table
 from surveyfill.schemas.spec import Spec
 from surveyfill.schemas.tables.artifacts import joined
 from surveyfill.tasks.order import STAGES
 
 _NAMES = list(STAGES)
 _EDITING, _COMPLETING = _NAMES[: _NAMES.index("cells")], _NAMES[_NAMES.index("cells") : -1]
+
+
+@dataclass(frozen=True)
+class Asked:
+    """The sections that only the `estimate` stage and `auto` read."""
+
+    estimates: Sequence[Estimate] = ()
+    tables: Sequence[Table] = ()
+
+    @property
+    def variables(self) -> set[str]:
+        return {name for each in (*self.estimates, *self.tables) for _, name in each.mentions()}
+
+    def put_in(self, spec: Spec) -> Spec:
+        return spec.model_copy(update={"estimates": list(self.estimates), "tables": list(self.tables)})
 
 
 @dataclass(frozen=True)
@@ -85,13 +101,13 @@ class InMemory:
         """Once its steps are chosen: imputed, weighted and replicated."""
         return self.after(_COMPLETING, warn)
 
-    def asking(self, estimates: Sequence[Estimate]) -> Self:
-        return replace(self, spec=self.spec.model_copy(update={"estimates": list(estimates)}))
+    def asking(self, asked: Asked) -> Self:
+        return replace(self, spec=asked.put_in(self.spec))
 
-    def estimates(self, estimates: Sequence[Estimate], warn: Warn) -> pl.DataFrame:
-        """The table of the `estimate` stage. Their variables must be among those that `fitted` has seen."""
+    def answering(self, asked: Asked, warn: Warn) -> Self:
+        """After the `estimate` stage. The variables must be among those that `fitted` has seen."""
         with ONE_BLAS_THREAD:
-            return self.asking(estimates).after(["estimate"], warn).tables["estimates"]
+            return self.asking(asked).after(["estimate"], warn)
 
     @contextmanager
     def _as_before_the_choice(self) -> Iterator[None]:

@@ -17,7 +17,7 @@ class Prepared:
         self.sample = self.survey.table("sample")
 
     def estimates(self):
-        return self.survey.estimates(self.survey.spec.estimates, self.warnings.append)
+        return self.survey.after(["estimate"], self.warnings.append).table("estimates")
 
 
 def refusal(spec):

@@ -23,5 +23,5 @@ def test_the_numbers_are_those_of_a_run_with_auto_and_a_pattern_for_its_file(pro
     found = ready(project, spec)
     assert sorted(path.name for path in project.folder.iterdir()) == ["data.csv", "margins.csv", "spec.yaml"]
     columns = ["estimate", "se", "bias"]
-    estimates = found.estimates(found.spec.estimates, ignore)
+    estimates = found.after(["estimate"], ignore).table("estimates")
     assert_frame_equal(estimates[columns], project.run(None, spec).estimates[columns], check_exact=True)

@@ -45,7 +45,7 @@ def saved(name, frame, **keys):
 
 def estimated(path, warn=ignore):
     survey = prepared(read_survey(load(path)[0], warn), warn)
-    return survey.estimates(survey.spec.estimates, warn)
+    return survey.after(["estimate"], warn).table("estimates")
 
 
 def by_both_variances(estimates):

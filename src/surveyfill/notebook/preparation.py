@@ -10,7 +10,7 @@ import polars as pl
 from surveyfill.errors import Warn, ignore
 from surveyfill.estimation.checks import warn_of_left_out
 from surveyfill.files.survey import SurveyFiles
-from surveyfill.flows.in_memory import InMemory
+from surveyfill.flows.in_memory import Asked, InMemory
 from surveyfill.preflight.checks import check
 from surveyfill.preflight.file_types import with_the_files_types
 from surveyfill.preflight.fitted_spec import fitted
@@ -19,7 +19,6 @@ from surveyfill.report.items import ItemResponse
 from surveyfill.report.rates import Rate
 from surveyfill.run_data.completion import Completions
 from surveyfill.run_data.inputs import Inputs
-from surveyfill.schemas.sections.estimates import Estimate
 from surveyfill.schemas.sections.variables import Column
 from surveyfill.schemas.spec import Outputs, Spec
 from surveyfill.summaries.bias import Biases
@@ -27,7 +26,7 @@ from surveyfill.summaries.item_summary import item_response
 from surveyfill.summaries.microdata import check_size, microdata_files
 from surveyfill.summaries.quality_gates import Evidence, check_gates
 from surveyfill.summaries.weight_summary import unit_response
-from surveyfill.tasks.publish import in_output_order
+from surveyfill.tasks.publish import with_table_estimates
 from surveyfill.variables.labelling import Labels
 
 
@@ -50,14 +49,14 @@ class Preparation:
     def inputs(self) -> Inputs:
         return self.completed.inputs(ignore)
 
-    def spec(self, estimates: Sequence[Estimate]) -> Spec:
-        return self.edited.asking(estimates).spec
+    def spec(self, asked: Asked) -> Spec:
+        return asked.put_in(self.edited.spec)
 
-    def check(self, estimates: Sequence[Estimate]) -> None:
-        check(self.spec(estimates), self.columns, self.inputs.margins)
+    def check(self, asked: Asked) -> None:
+        check(self.spec(asked), self.columns, self.inputs.margins)
 
-    def allowing_for(self, new: Sequence[Estimate], every: Sequence[Estimate], warn: Warn) -> Self:
-        """Itself, unless the `new` estimates change how a column is read, or what `auto` chooses."""
+    def allowing_for(self, new: Asked, every: Asked, warn: Warn) -> Self:
+        """Itself, unless what is `new` changes how a column is read, or what `auto` chooses."""
         if self._may_read_otherwise(new, warn):
             files = fitted(replace(self.files, spec=self.spec(every)), warn)
             if files.spec != self.spec(every):
@@ -67,21 +66,16 @@ class Preparation:
             return self
         return replace(self, completed=chosen.completed(warn))
 
-    def estimates(self, estimates: Sequence[Estimate], warn: Warn) -> pl.DataFrame:
-        """As the `estimate` stage gives them, in the order of estimates.csv."""
-        return in_output_order(self.completed.estimates(estimates, warn))
-
-    def labelled(self, table: pl.DataFrame, estimates: Sequence[Estimate]) -> pl.DataFrame:
-        return self._labels.beside(table, self.spec(estimates))
-
-    def review(self, table: pl.DataFrame, estimates: Sequence[Estimate], warn: Warn) -> None:
-        """Warn of what `publish` would: replicates left out, bias, and the quality gates."""
-        inputs = self.completed.asking(estimates).inputs(warn)
-        warn_of_left_out(table, inputs.table("coefficients").height, warn)
-        biases = Biases(inputs, self._completions.first, table)
+    def review(self, answered: InMemory, names: Sequence[str], warn: Warn) -> None:
+        """Warn of what `publish` would, for the tables and these estimates: bias, gates and the rest."""
+        inputs = answered.inputs(warn)
+        estimates = answered.table("estimates").filter(pl.col("name").is_in(names))
+        every = with_table_estimates(estimates, inputs)
+        warn_of_left_out(every, inputs.table("coefficients").height, warn)
+        biases = Biases(inputs, self._completions.first, every)
         for warning in biases.warnings():
             warn(warning)
-        evidence = Evidence(inputs, self._completions, *self._response, table, None, None, biases)
+        evidence = Evidence(inputs, self._completions, *self._response, estimates, None, None, biases)
         for gate in (gate for gate in check_gates(evidence) if not gate.passed):
             warn(f"gates.{gate.name}: {describe_gate(gate)}. A run of this spec would publish nothing.")
 
@@ -92,14 +86,13 @@ class Preparation:
         files = microdata_files(Completions.of_full_sample(inputs))
         return {name: pl.concat(batches) for name, batches in files.items()}
 
-    def _may_read_otherwise(self, estimates: Sequence[Estimate], warn: Warn) -> bool:
+    def _may_read_otherwise(self, asked: Asked, warn: Warn) -> bool:
         """Only their own variables are looked at, since to fit a wide file whole takes long."""
-        spec = self.spec(estimates)
-        used = self.inputs.variables.sources(name for each in estimates for _, name in each.mentions())
+        spec, used = self.spec(asked), self.inputs.variables.sources(asked.variables)
         if used.isdisjoint(self._texts):
             return False
         columns = {name: column for name, column in spec.columns.items() if name in used}
-        part = spec.model_copy(update={"columns": columns}).part(("data", "columns", "estimates"))
+        part = spec.model_copy(update={"columns": columns}).part(("data", "columns", "estimates", "tables"))
         return with_the_files_types(part, self.files.source, {}, warn) != part
 
     @cached_property
@@ -110,7 +103,7 @@ class Preparation:
         return texts.keys() - ordered - set(spec.data.numbers or ())
 
     @cached_property
-    def _labels(self) -> Labels:
+    def labels(self) -> Labels:
         return Labels.of(self.completed.table("labels"))
 
     @cached_property

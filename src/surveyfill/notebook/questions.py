@@ -12,6 +12,7 @@ from surveyfill.schemas.expansion import as_written, expanded
 from surveyfill.schemas.loading import load
 from surveyfill.schemas.origin import place_before
 from surveyfill.schemas.sections.estimates import Estimate
+from surveyfill.schemas.sections.publication import Table
 from surveyfill.schemas.sections.section import as_list
 from surveyfill.schemas.spec import Spec, reachable
 from surveyfill.schemas.sql.tokens import quoted, renamed
@@ -66,10 +67,6 @@ class Questions:
     def needed(self) -> list[Estimate]:
         return with_sources(list(self.own), self.every)
 
-    def places(self, estimates: Sequence[Estimate]) -> list[str]:
-        """An earlier call's estimate goes by its name."""
-        return [self.own.get(each.name, each.name) for each in estimates]
-
     def _named(self, estimate: Estimate, stated: set[str]) -> Estimate:
         """Under the first name that is free, or that the same estimate has already."""
         fuller = "_by_".join([estimate.name, *filter(None, ["_".join(estimate.by)])])
@@ -94,18 +91,31 @@ class Questions:
         self.own.setdefault(estimate.name, place)
 
 
+def table_of(given: Mapping[str, Any], spec: Spec, columns: Sequence[str]) -> Table:
+    """Without a name it gets the first of table, table_2 and so on that no other table of `spec` has."""
+    with placing([""], "tables"):
+        [table] = load({"tables": plain([{"name": "table", **given}], "tables", {})})[0].tables
+        written = load({"tables": [_respelled(table, [*columns, *spec.derive])]})[0].tables
+        [table] = expanded(Spec(derive=spec.derive, tables=written), columns).spec.tables
+    if "name" in given:
+        return table
+    earlier = {each.name: each for each in spec.tables}
+    tried = (table.model_copy(update={"name": "table" + f"_{number}" * (number > 1)}) for number in count(1))
+    return next(each for each in tried if earlier.get(each.name, each) == each)
+
+
 def with_sources(names: Sequence[str], every: Mapping[str, Estimate]) -> list[Estimate]:
     needed = reachable(names, lambda name: every[name].sources() if name in every else ())
     return [each for name, each in every.items() if name in needed]
 
 
 @contextmanager
-def placing(places: Sequence[str]) -> Iterator[None]:
-    """A fault in one of a list of estimates gets that one's place. Of a single one, it is the argument."""
+def placing(places: Sequence[str], key_of_list: str = "estimates") -> Iterator[None]:
+    """A fault in one of a list of entries gets that one's place. Of a single one, it is the argument."""
 
     def placed(fault: Fault) -> Fault:
         section, number, key = [*fault.place.split(".", 2), "", ""][:3]
-        if section != "estimates" or not number.isdecimal() or int(number) >= len(places):
+        if section != key_of_list or not number.isdecimal() or int(number) >= len(places):
             return fault
         return replace(fault, place=".".join(filter(None, [places[int(number)], key])))
 
@@ -119,7 +129,7 @@ def _checked(entries: list[Any]) -> list[Any]:
     return load({"estimates": entries})[0].estimates
 
 
-def _respelled(estimate: Estimate, known: Sequence[str]) -> dict[str, Any]:
+def _respelled(estimate: Estimate | Table, known: Sequence[str]) -> dict[str, Any]:
     """Its keys, with each variable in the survey's letter case.
 
     A spec renames the column instead, but an earlier call may have named it as it is.

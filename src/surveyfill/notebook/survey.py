@@ -11,11 +11,12 @@ import numpy as np
 import polars as pl
 
 from surveyfill.errors import SurveyfillWarning, Warn, counted, ignore, listed, printable
+from surveyfill.flows.in_memory import Asked, InMemory
 from surveyfill.notebook.arguments import Arguments
 from surveyfill.notebook.categories import categories, with_types
 from surveyfill.notebook.drawing import survey_html
 from surveyfill.notebook.preparation import Preparation
-from surveyfill.notebook.questions import Questions, placing, with_sources
+from surveyfill.notebook.questions import Questions, placing, table_of, with_sources
 from surveyfill.notebook.wave_comparison import WaveComparison
 from surveyfill.numerics.blas import ONE_BLAS_THREAD
 from surveyfill.preflight.fitted_spec import fitted, written_out
@@ -24,8 +25,11 @@ from surveyfill.schemas.origin import Origin
 from surveyfill.schemas.sections.estimates import Estimate
 from surveyfill.schemas.sections.variables import Column
 from surveyfill.schemas.spec import Checks
+from surveyfill.tasks.publish import in_output_order
 
 _Names = str | Sequence[str] | None
+# Estimates and standard errors, by section and name.
+_Answers = dict[tuple[str, str], pl.DataFrame]
 # Other estimates beside it can change an estimate's last digits.
 _ROUNDING = 1e-9
 
@@ -45,7 +49,7 @@ class Survey:
 
     def __init__(self, source: Any = None, /, **sections: Any) -> None:
         self._warnings: dict[str, None] = {}
-        self._answers: dict[str, pl.DataFrame] = {}
+        self._answers: _Answers = {}
         self._microdata: dict[tuple[str, ...], dict[str, pl.DataFrame]] = {}
         with self._working() as warn:
             given = Arguments.of(source, sections)
@@ -63,8 +67,8 @@ class Survey:
                 self._undeclared = added.keys() - files.spec.columns.keys()
                 spec = files.spec.model_copy(update={"columns": files.spec.columns | added})
                 self._ready = Preparation.of(replace(files, spec=spec, origin=self._origin), warn)
-                self._ready.review(self._ready.estimates([], warn), [], warn)
-            self._asked: list[Estimate] = list(spec.estimates)
+                self._ready.review(self._ready.completed.answering(Asked(), warn), [], warn)
+            self._asked = Asked(spec.estimates, spec.tables)
 
     def mean(
         self, variable: str | None = None, *, by: _Names = None, where: str | None = None, **keys: Any
@@ -128,23 +132,25 @@ class Survey:
         """Any entry of a spec's `estimates`, or a list of them. `of` may name one of an earlier call."""
         with self._working() as warn:
             asked = Questions.of(estimates, self._ready.spec(self._asked), self._ready.columns)
-            needed, every = asked.needed, list(asked.every.values())
-            with placing(asked.places(needed)):
-                self._ready.check(needed)
-            with self._locating(asked.places(every)):
-                ready = self._ready.allowing_for(needed, every, warn)
-                named = self._waves.check_new(ready.files, needed, warn)
-            with self._locating(asked.places(needed)):
-                table = ready.estimates(needed, warn)
-                table = _rows_of(table, list(asked.own), needed)
-                ready.review(table, needed, warn)
-            answers = {name: rows for name, rows in self._answers.items() if name in asked.every}
-            if ready is not self._ready:
-                answers = self._unchanged(answers, asked, ready, warn)
-                self._microdata = {}
-            self._ready, self._asked, self._answers = ready, every, answers | _numbers(table)
-            self._waves.alike |= named
-            return with_types(ready.labelled(table, needed), ready.inputs, self._types)
+            every = replace(self._asked, estimates=list(asked.every.values()))
+            answered = self._answer(Asked(asked.needed), asked.own, every, warn)
+            table = _rows_of(in_output_order(answered.table("estimates")), list(asked.own), asked.needed)
+            return with_types(
+                self._ready.labels.beside(table, answered.spec), self._ready.inputs, self._types
+            )
+
+    def table(
+        self, rows: _Names, banner: _Names = None, *, where: str | None = None, **keys: Any
+    ) -> pl.DataFrame:
+        """An entry of a spec's `tables`, as a frame with the columns of tables.csv."""
+        given = {"rows": rows, "banner": banner, "where": where, **keys}
+        given = {key: value for key, value in given.items() if value is not None}
+        with self._working() as warn:
+            table = table_of(given, self._ready.spec(self._asked), self._ready.columns)
+            tables = {each.name: each for each in (*self._asked.tables, table)}
+            every = replace(self._asked, tables=list(tables.values()))
+            answered = self._answer(Asked(tables=[table]), {}, every, warn)
+            return self._ready.labels.beside_cells(answered.table("tables"))
 
     @property
     def microdata(self) -> pl.DataFrame:
@@ -163,7 +169,7 @@ class Survey:
 
     @property
     def spec(self) -> dict[str, Any]:
-        """What `run` takes, with every estimate so far. If the data came as a frame, give `run` that too."""
+        """What `run` takes, with all that was asked. If the data came as a frame, give `run` that too."""
         with self._working() as warn:
             for place in self._unsaved:
                 warn(
@@ -178,10 +184,10 @@ class Survey:
     def __repr__(self) -> str:
         rows, columns = self._ready.inputs.sample.shape
         size = f"{counted(rows, 'unit')} and {counted(columns, 'column')}"
-        return f"<Survey of {size}, with {counted(len(self._asked), 'estimate')}>"
+        return f"<Survey of {size}, with {counted(len(self._asked.estimates), 'estimate')}>"
 
     def _repr_html_(self) -> str:
-        return survey_html(self._ready.inputs, self._asked, self.warnings)
+        return survey_html(self._ready.inputs, self._asked.estimates, self.warnings)
 
     def _one(self, **keys: Any) -> pl.DataFrame:
         return self.estimate({key: value for key, value in keys.items() if value is not None})
@@ -201,35 +207,52 @@ class Survey:
                 self._microdata = {columns: self._ready.microdata(declared, warn)}
             return self._microdata[columns]
 
+    def _answer(self, new: Asked, own: Mapping[str, str], every: Asked, warn: Warn) -> InMemory:
+        """`own` has the place of each estimate that this call asks for, as against those that it is `of`."""
+        with _placing(new, own, new):
+            self._ready.check(new)
+        with self._origin.locating(), _placing(every, own, new):
+            ready = self._ready.allowing_for(new, every, warn)
+            named = self._waves.check_new(ready.files, new, warn)
+        with self._origin.locating(), _placing(new, own, new):
+            answered = ready.completed.answering(new, warn)
+            ready.review(answered, list(own), warn)
+        fresh = {key: rows for key, rows in _numbers(answered).items() if key[0] == "tables" or key[1] in own}
+        answers = {key: rows for key, rows in self._answers.items() if key in _keys(every) - fresh.keys()}
+        if ready is not self._ready:
+            answers = self._unchanged(answers, [name for _, name in fresh], every, ready, warn)
+            self._microdata = {}
+        self._ready, self._asked, self._answers = ready, every, answers | fresh
+        self._waves.alike |= named
+        return answered
+
     def _unchanged(
-        self, answers: Mapping[str, pl.DataFrame], asked: Questions, ready: Preparation, warn: Warn
-    ) -> dict[str, pl.DataFrame]:
+        self, answers: _Answers, asked: Sequence[str], every: Asked, ready: Preparation, warn: Warn
+    ) -> _Answers:
         """The earlier answers that hold for the data as prepared anew. The others are warned of."""
-        if not (names := [name for name in answers if name not in asked.own]):
+        if not answers:
             return {}
-        earlier = with_sources(names, asked.every)
+        names = [name for section, name in answers if section == "estimates"]
+        earlier = Asked(
+            with_sources(names, {each.name: each for each in every.estimates}),
+            [each for each in every.tables if ("tables", each.name) in answers],
+        )
         spec = ready.completed.spec.model_copy(update={"checks": Checks(bias=False)})
-        with self._locating(asked.places(earlier)):
-            now = _numbers(replace(ready.completed, spec=spec).estimates(earlier, ignore))
-        changed = [name for name in names if not _agree(answers[name], now.get(name))]
+        with self._origin.locating(), _placing(earlier, {}, Asked()):
+            now = _numbers(replace(ready.completed, spec=spec).answering(earlier, ignore))
+        changed = [key for key in answers if not _agree(answers[key], now.get(key))]
         if changed:
             cause = (
                 "`auto` has chosen other imputation steps"
                 if ready.edited is self._ready.edited
                 else "a column that is stored as text is now read otherwise"
             )
-            remedy = "To settle this at the start, give `Survey` all your `estimates`."
+            remedy = "To settle this at the start, give `Survey` all your `estimates` and `tables`."
             warn(
-                f"For {listed(list(asked.own))}, {cause}. That changes {listed(changed)}: ask again for the "
-                f"numbers that `spec` now gives. {remedy}"
+                f"For {listed(asked)}, {cause}. That changes {listed([name for _, name in changed])}: ask "
+                f"again for the numbers that `spec` now gives. {remedy}"
             )
-        return {name: answers[name] for name in names if name not in changed}
-
-    @contextmanager
-    def _locating(self, places: Sequence[str]) -> Iterator[None]:
-        """A fault in a section gets the place at which that was written."""
-        with self._origin.locating(), placing(places):
-            yield
+        return {key: rows for key, rows in answers.items() if key not in changed}
 
     @contextmanager
     def _working(self) -> Iterator[Warn]:
@@ -243,10 +266,22 @@ class Survey:
             warnings.warn(printable(message), SurveyfillWarning, stacklevel=_users_level())
 
 
+@contextmanager
+def _placing(asked: Asked, own: Mapping[str, str], new: Asked) -> Iterator[None]:
+    """A fault in what this call asks for is at the call's argument. An earlier call's entry goes by name."""
+    estimates = [own.get(each.name, each.name) for each in asked.estimates]
+    with (
+        placing(estimates),
+        placing(["" if each in new.tables else each.name for each in asked.tables], "tables"),
+    ):
+        yield
+
+
 def _of_sections(origin: Origin) -> Origin:
-    """Without what it knows of the estimates, since each call numbers its own."""
+    """Without what it knows of the estimates and tables, since each call numbers its own."""
     kept = (
-        {at: to for at, to in moves.items() if not at.startswith("estimates.")} for moves in origin.rewritings
+        {at: to for at, to in moves.items() if not at.startswith(("estimates.", "tables."))}
+        for moves in origin.rewritings
     )
     return replace(origin, rewritings=tuple(kept))
 
@@ -267,8 +302,17 @@ def _rows_of(table: pl.DataFrame, names: Sequence[str], estimates: Sequence[Esti
     return rows.drop(c.name for c in rows if c.name.startswith("by_") and c.name not in own and not c.count())
 
 
-def _numbers(table: pl.DataFrame) -> dict[str, pl.DataFrame]:
-    return {str(name): rows["estimate", "se"] for (name,), rows in table.group_by("name")}
+def _keys(asked: Asked) -> set[tuple[str, str]]:
+    return {(section, each.name) for section, entries in vars(asked).items() for each in entries}
+
+
+def _numbers(answered: InMemory) -> _Answers:
+    return {
+        (section, str(name)): rows["estimate", "se"]
+        for section, column in (("estimates", "name"), ("tables", "table"))
+        if section in answered.tables
+        for (name,), rows in answered.table(section).partition_by(column, as_dict=True).items()
+    }
 
 
 def _agree(before: pl.DataFrame, now: pl.DataFrame | None) -> bool:

@@ -1,6 +1,6 @@
 """Whether the waves and parts have a variable, and code it alike, found out when a call first names it."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -12,8 +12,8 @@ from surveyfill.files.contents import Contents
 from surveyfill.files.pieces import Piece, contents_of
 from surveyfill.files.stacking import Parts, StackedWaves
 from surveyfill.files.survey import SurveyFiles
+from surveyfill.flows.in_memory import Asked
 from surveyfill.preflight.wave_faults import check_stacked
-from surveyfill.schemas.sections.estimates import Estimate
 from surveyfill.schemas.sections.variables import Column
 from surveyfill.schemas.spec import Spec
 
@@ -33,12 +33,11 @@ class WaveComparison:
         vars(files)["source"] = self._source
         check_stacked(files, warn)
 
-    def check_new(self, files: SurveyFiles, estimates: Sequence[Estimate], warn: Warn) -> set[str]:
+    def check_new(self, files: SurveyFiles, asked: Asked, warn: Warn) -> set[str]:
         """Gives the variables that join `alike` if the call succeeds, and so gives its warnings."""
-        named = {name for each in estimates for _, name in each.mentions()}
-        if not named <= self.alike:
-            spec = files.spec.model_copy(update={"estimates": list(estimates)})
-            self.check(files, spec.part(("data", "design", "columns", "estimates")), warn)
+        if not (named := asked.variables) <= self.alike:
+            keys = ("data", "design", "columns", "estimates", "tables")
+            self.check(files, asked.put_in(files.spec).part(keys), warn)
         return named
 
 

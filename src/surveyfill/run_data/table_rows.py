@@ -13,11 +13,11 @@ _MOST_ON_A_SCALE = 15
 
 
 def has_shares(reported: pl.Series, spec: Spec, variables: Variables, known: Labels) -> bool:
-    """A declared type decides. An amount with a label for one value, such as a top code, keeps its mean."""
+    """`type: number` asks for a mean. So does an amount with a label for one value, such as a top code."""
     if not variables.is_number(reported):
         return True
     labelled = known.values.get(reported.name, {})
-    if not labelled or spec.columns.get(reported.name, Column()).kind:
+    if not labelled or spec.columns.get(reported.name, Column()).type == "number":
         return False
     values = labels(reported.drop_nulls().unique())
     has_label = values.is_in(list(labelled))
