@@ -93,6 +93,13 @@ class Spec(Section):
     def _each_needs_no_variable(cls, keys: Any) -> Any:
         return with_subjects(keys) if isinstance(keys, dict) else keys
 
+    @field_validator("confidence", mode="before")
+    @classmethod
+    def _is_no_percentage(cls, given: Any) -> Any:
+        if found := re.fullmatch(r"([5-9]\d(?:\.\d+)?) ?%?", str(given)):
+            raise ValueError(f"this is a share and not a percentage, so write {float(found[1]) / 100:g}")
+        return given
+
     @field_validator("name")
     @classmethod
     def _can_name_a_folder(cls, name: str) -> str:

@@ -22,7 +22,7 @@ STAGE_NAMES = ("validate", "edit", "cells", "impute", "weight", "replicate", "es
 REFERENCE = Path(__file__).parent / "reference"
 
 
-def in_memory(spec, frame, margins=None, sources=None):
+def in_memory(spec, frame, margins=None, sources=None, table="estimates"):
     """The estimates from the product's own stages without the store, for thousands of samples.
 
     The bias check runs only if the spec asks for it.
@@ -31,7 +31,7 @@ def in_memory(spec, frame, margins=None, sources=None):
     tables = dict.fromkeys(spec.margin_files, margins) | dict.fromkeys(spec.source_files, sources)
     source = SimpleNamespace(contents=lambda: Contents(frame), columns=lambda: frame.columns)
     edited = InMemory(spec, source, tables.__getitem__, {}).edited(ignore)
-    return edited.with_chosen_steps().completed(ignore).after(["estimate"], ignore).tables["estimates"]
+    return edited.with_chosen_steps().completed(ignore).after(["estimate"], ignore).tables[table]
 
 
 def installed(name):

@@ -1,0 +1,134 @@
+"""`suppress`, on simple random samples, whose intervals are Clopper and Pearson's or nearly so."""
+
+import numpy as np
+import polars as pl
+import pytest
+from scipy import stats
+from support import in_memory, mean, step, survey
+
+RULES = {"suppressed", "review", "complement_unreliable"}
+
+
+def flags(found):
+    return [set((text or "").split(";")) & RULES for text in found["flag"]]
+
+
+def judged(frame, estimate, rule="nchs", **sections):
+    return flags(in_memory({"suppress": rule, "estimates": [estimate]} | sections, pl.DataFrame(frame)))
+
+
+@pytest.mark.parametrize(
+    ("events", "n", "expected"),
+    [
+        (14, 29, {"suppressed"}),  # too few
+        (20, 40, {"suppressed"}),  # 0.34 to 0.66 is over 0.30 wide
+        (30, 60, set()),
+        (5, 100, {"suppressed"}),  # 0.016 to 0.113 is 190% of the estimate
+        (95, 100, {"complement_unreliable"}),
+        (2, 400, set()),  # 0.001 to 0.018 is under 0.05 wide
+        (0, 60, {"suppressed"}),  # 0 to 0.060
+        (0, 100, {"review"}),  # 0 to 0.036
+        (100, 100, {"review"}),
+    ],
+)
+@pytest.mark.parametrize("confidence", [0.5, 0.95])
+def test_nchs_judges_a_proportion_at_95_percent_however_it_is_asked_for(events, n, expected, confidence):
+    y = np.arange(n) < events
+    sections = {"confidence": confidence}
+    assert judged({"y": y}, {"statistic": "proportion", "variable": "y"}, **sections)[1] == expected
+    assert (
+        judged({"y": y}, mean("y"), **sections) == judged({"y": 1 * y}, mean("y"), **sections) == [expected]
+    )
+
+
+def test_nchs_has_no_standard_for_other_means():
+    assert judged({"y": [1.0, 2, 30]}, mean("y")) == [set()]
+
+
+def test_few_degrees_of_freedom_call_for_review_and_one_psu_is_suppressed():
+    frame = {"y": np.arange(900) % 2 == 0, "psu": np.arange(900) // 100}
+    for where, expected in [("psu < 9", set()), ("psu < 8", {"review"}), ("psu < 1", {"suppressed"})]:
+        for estimate in (mean("y"), {"statistic": "total", "variable": "y"}):
+            assert judged(frame, estimate | {"where": where}, design={"psu": "psu"}) == [expected]
+
+
+def test_the_effective_size_counts():
+    """Whole PSUs agree, so 400 units are worth about 20."""
+    frame = {"y": np.arange(400) // 20 % 2 == 0, "psu": np.arange(400) // 20}
+    assert judged(frame, mean("y")) == [set()]
+    assert judged(frame, mean("y"), design={"psu": "psu"}) == [{"suppressed"}]
+
+
+def test_nchs_judges_a_count_by_its_records_and_its_interval():
+    rows, total = np.arange(200), {"statistic": "total", "variable": "y"}
+    assert [judged({"y": rows < k}, total) for k in (9, 10)] == [[{"suppressed"}], [set()]]
+    assert judged({"y": rows < 9}, {"statistic": "total", "where": "y"}) == [{"suppressed"}]
+    # Twelve records, one of them thrice as heavy, are worth 14²/20 = 9.8.
+    heavy = {"y": rows < 12, "w": 1 + 2 * (rows == 0)}
+    assert judged(heavy, total, design={"weight": "w"}) == [{"suppressed"}]
+    for psus, expected in [(5, {"suppressed"}), (7, set())]:
+        cv = np.sqrt((20 / psus - 1) / 19)
+        assert (2 * np.sinh(stats.t.ppf(0.975, 19) * cv) > 1.6) == bool(expected)
+        frame = {"y": rows < 10 * psus, "psu": rows // 10}
+        assert judged(frame, total, design={"psu": "psu"}) == [expected]
+
+
+def test_the_oecd_counts_students_and_the_schools_that_were_drawn():
+    """The replicates join the schools into four groups, which changes nothing."""
+    sizes = {"a": (30, 5), "b": (29, 5), "c": (40, 4)}
+    rows = [(name, at % schools, float(at)) for name, (n, schools) in sizes.items() for at in range(n)]
+    frame = pl.DataFrame(rows, ["group", "school", "y"], orient="row")
+    sections = {"design": {"psu": "school"}, "replicates": {"method": "jackknife", "max": 4, "groups": 4}}
+    assert judged(frame, mean("y", by="group"), "oecd", **sections) == [set(), {"suppressed"}, {"suppressed"}]
+
+
+def test_a_difference_is_as_small_as_its_smaller_side_and_may_be_near_zero():
+    frame = pl.DataFrame({"g": ["a"] * 40 + ["b"] * 40 + ["c"] * 10, "y": 10.0 + np.arange(90) % 10})
+    gap = {"statistic": "difference", "of": "m", "between": "g"}
+    spec = {"suppress": {"min_n": 30, "max_cv": 0.3}, "estimates": [mean("y", name="m", by="g"), gap]}
+    assert [bool(each) for each in flags(in_memory(spec, frame))] == [False, False, True, False, True]
+
+
+def test_max_cv_is_the_standard_error_over_the_estimate():
+    y = np.array([1.0, 2, 3, 10])
+    cv = y.std(ddof=1) / 2 / y.mean()
+    assert [judged({"y": y}, mean("y"), {"max_cv": cv * k}) for k in (0.99, 1.01)] == [
+        [{"suppressed"}],
+        [set()],
+    ]
+
+
+@pytest.mark.parametrize("method", ["hot_deck", "abb", "fefi"])
+@pytest.mark.parametrize("rule", ["nchs", {"min_n": 30}])
+def test_a_suppressed_cell_keeps_its_number_and_is_in_no_letter(method, rule):
+    frame = survey(size=40)[0]
+    is_rare = (pl.col("id") % 8 == 0) & pl.col("tenure").eq_missing("own")
+    frame = frame.with_columns(age=pl.when(is_rare).then(4).otherwise("age"))
+    spec = {"impute": [step("tenure", method, ["age"])], "design": {"weight": "w"}}
+    spec["tables"] = [{"name": "t", "rows": "tenure", "banner": "age"}]
+    plain, found = (in_memory(spec | more, frame, table="tables") for more in ({}, {"suppress": rule}))
+    assert found["estimate", "se"].equals(plain["estimate", "se"])
+    withheld = {
+        key
+        for key, own in zip(found["level", "letter"].rows(), flags(found), strict=True)
+        if "suppressed" in own
+    }
+
+    def calls(table):
+        rows = table["level", "letter", "higher_than"].drop_nulls().iter_rows()
+        return {((level, own), (level, other)) for level, own, text in rows for other in text.split()}
+
+    assert calls(found) == {pair for pair in calls(plain) if withheld.isdisjoint(pair)} != calls(plain)
+
+
+@pytest.mark.parametrize(
+    ("rule", "words"),
+    [
+        ("oecd", "suppress: the OECD's rule counts schools, and the design names none"),
+        ({"min_psus": 5}, "suppress.min_psus: this counts PSUs"),
+        ({}, "no threshold is given"),
+        ("nhcs", "nchs"),
+    ],
+)
+def test_a_rule_that_cannot_be_applied_is_refused(project, rule, words):
+    assert words in " ".join(project.error({"y": [1, 2]}, {"suppress": rule}).split())
