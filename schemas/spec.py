@@ -141,8 +141,8 @@ class Spec(Section):
 
     @property
     def declared_columns(self) -> dict[str, Column]:
-        """Ids, strata and PSUs are codes unless declared otherwise, so 1.1 and 1.10 stay apart."""
-        columns = dict(self.columns)
+        """Those of the file. Ids, strata and PSUs are codes unless declared, so 1.1 and 1.10 stay apart."""
+        columns = {name: column for name, column in self.columns.items() if name not in self.derive}
         if self.data.waves:
             columns[WAVE] = columns.get(WAVE, Column()).model_copy(update={"levels": list(self.data.waves)})
         elif self.data.wave in columns:

@@ -93,7 +93,7 @@ def _check_codes(found: Contents, from_text: Collection[str], spec: Spec, warn: 
 def _labels(found: Contents, spec: Spec) -> list[pl.DataFrame]:
     """The spec's labels, over the file's."""
     labels = {(name, value): text for name, own in found.labels.items() for value, text in own.items()}
-    for name, column in spec.declared_columns.items():
+    for name, column in (spec.columns | spec.declared_columns).items():
         labels |= {(name, None): column.label} if column.label else {}
         labels |= {(name, label(value)): text for value, text in (column.labels or {}).items()}
     rows = [(*key, text) for key, text in labels.items()]

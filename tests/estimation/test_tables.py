@@ -131,6 +131,21 @@ def test_categories_and_labelled_codes_have_shares(name, column, statistic):
     assert set(cells({"rows": name}, columns={name: column})["statistic"]) == {statistic}
 
 
+def test_a_derived_variable_takes_labels_and_no_other_declaration(project):
+    spec = {
+        "derive": {"size": "CASE WHEN rooms < 3 THEN 1 ELSE 2 END"},
+        "impute": [step("income", "hot_deck", ["size"])],
+        "tables": [{"name": "t", "rows": "size"}],
+    }
+    column = {"label": "Size of the home", "labels": {1: "Small", 2: "Large"}}
+    found = pl.read_csv(project.run(FRAME, spec | {"columns": {"size": column}}).out / "tables.csv")
+    assert found["variable_label", "level_label"].rows() == [
+        ("Size of the home", "Small"),
+        ("Size of the home", "Large"),
+    ]
+    assert "takes only `label` and `labels`" in project.error(None, spec | {"columns": {"size": {"min": 1}}})
+
+
 def test_the_weighted_base_of_pooled_waves_is_that_of_the_average_wave():
     frame = pl.DataFrame({"year": [1] * 4 + [2] * 4, "y": np.arange(8.0), "w": [10] * 4 + [30] * 4})
     design = {"weight": "w", "across_waves": "independent"}

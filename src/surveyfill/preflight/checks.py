@@ -58,15 +58,22 @@ def _names(spec: Spec, columns: set[str], mentions: _Mentions) -> Iterator[Fault
         is_changed = place.startswith(("impute", "edits")) and place.endswith((".variables", ".blank"))
         if name not in known:
             yield Fault(place, f"there is no variable `{name}`", nearest(name))
-        elif name not in columns and (is_changed or place in (*_OF_THE_FILE, f"columns.{name}")):
+        elif name not in columns and (is_changed or place in _OF_THE_FILE):
             cause = f"{name} is derived, and this needs a column of the file"
             yield Fault(place, cause, "Name a column that it is derived from.")
+        elif name not in columns and place == f"columns.{name}" and (keys := _checks_of(spec.columns[name])):
+            cause = f"{name} is derived, and `{keys[0]}` needs a column of the file"
+            yield Fault(place, cause, "A derived variable takes only `label` and `labels` here.")
     for name in spec.derive:
         if name in columns:
             cause = f"the file has a column {name} already"
             yield Fault(f"derive.{name}", cause, "Give the derived variable a new name.")
         elif name == "*" or name[0] + name[-1] == "^$":
             yield Fault(f"derive.{name}", "this cannot be a variable's name", "Use letters, digits and _.")
+
+
+def _checks_of(column: Column) -> list[str]:
+    return list(column.model_dump(exclude_defaults=True, exclude={"label", "labels"}))
 
 
 def _repeats(spec: Spec) -> Iterator[Fault]:
