@@ -149,6 +149,9 @@ def test_every_key_of_the_spec_is_described():
         "weighting",
         "replicates",
         "estimates",
+        "tables",
+        "workbook",
+        "income",
     )
     schema, page = Spec.model_json_schema(), "".join((ROOT / f"docs/{name}.md").read_text() for name in names)
     keys = {key for section in (schema, *schema["$defs"].values()) for key in section["properties"]}
