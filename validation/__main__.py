@@ -10,6 +10,7 @@ from validation import (
     further_statistics,
     hard_populations,
     household_sums,
+    letters,
     panel,
     reference_survey,
 )
@@ -21,6 +22,7 @@ STUDIES = {
         every_method,
         hard_populations,
         further_statistics,
+        letters,
         reference_survey,
         panel,
         household_sums,

@@ -7,8 +7,9 @@ numbering of its PSUs with the others, so its estimates are those of a run on it
 import multiprocessing
 import os
 import tempfile
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -19,22 +20,30 @@ import surveyfill
 T = TypeVar("T")
 
 
-def run(
+@contextmanager
+def finished(
     spec: Mapping[str, Any], data: pl.DataFrame, files: Mapping[str, pl.DataFrame] | None = None
-) -> tuple[pl.DataFrame, list[str]]:
-    """The estimates and the warnings. `files` has a table for each key of the spec that is a path."""
+) -> Iterator[surveyfill.Run]:
+    """A run in a store that is then removed. `files` has a table for each key of the spec that is a path."""
     with tempfile.TemporaryDirectory() as name:
         paths = {key: Path(name, f"{key}.parquet") for key in files or {}}
         for key, table in (files or {}).items():
             table.write_parquet(paths[key])
-        done = surveyfill.run(
-            {**spec, "outputs": {"microdata": False, "report": False}},
+        yield surveyfill.run(
+            {**spec, "outputs": {"microdata": False, "report": False, "workbook": False}},
             data,
             out=Path(name, "out"),
             store=Path(name, "store"),
             overrides=paths,
             direct=True,
         )
+
+
+def run(
+    spec: Mapping[str, Any], data: pl.DataFrame, files: Mapping[str, pl.DataFrame] | None = None
+) -> tuple[pl.DataFrame, list[str]]:
+    """The estimates and the warnings."""
+    with finished(spec, data, files) as done:
         return done.estimates, done.warnings
 
 

@@ -11,6 +11,7 @@ from validation import (
     further_statistics,
     hard_populations,
     household_sums,
+    letters,
     reference_survey,
 )
 from validation.simulating import summary
@@ -49,6 +50,13 @@ def test_a_batch_is_near_fuller_and_kims_means():
 def test_each_sample_has_each_further_statistic():
     rows = further_statistics.estimates("1% sampled", "hot_deck", 0)
     assert rows["name"].value_counts()["count"].to_list() == [further_statistics.BATCH] * 10
+
+
+def test_columns_that_do_not_differ_seldom_get_letters():
+    lines = letters.letters("Informative weights", "hot_deck", 0)
+    plain, adjusted = (lines.filter(is_adjusted=each)["letters"] for each in (False, True))
+    # Each line has six pairs.
+    assert len(plain) == 2 * letters.BATCH and adjusted.sum() < plain.sum() < 0.12 * 6 * len(plain)
 
 
 def test_a_reference_surveys_variance_widens_each_samples_interval(monkeypatch):
