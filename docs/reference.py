@@ -16,6 +16,7 @@ from surveyfill.schemas.json_schema import spec_schema
 from surveyfill.schemas.sections import imputation
 from surveyfill.schemas.spec import Spec
 from surveyfill.schemas.sql.functions import SECTIONS, SqlFunction
+from surveyfill.schemas.tables import estimates
 from surveyfill.schemas.tables.artifacts import SCHEMAS
 from surveyfill.schemas.tables.estimates import ESTIMATE_COLUMNS
 
@@ -45,7 +46,9 @@ def _takes(schema: Schema) -> str:
 
 def _form_takes(form: Schema) -> str:
     if values := _values(form):
-        return " or ".join(f"`{value}`" for value in values)
+        return " or ".join(
+            f"`{str(value).lower() if isinstance(value, bool) else value}`" for value in values
+        )
     if "properties" in form:
         return "keys"
     if form["type"] == "array":
@@ -153,9 +156,8 @@ def _source(module: ModuleType, *names: str) -> str:
 
 def pages() -> dict[str, dict[str, str]]:
     columns = ([f"`{name}`", meaning] for name, (_, meaning) in ESTIMATE_COLUMNS.items())
-    tables = (
-        [f"`{name}`", ", ".join(schema.columns)] for name, schema in SCHEMAS.items() if name != "estimates"
-    )
+    others = {name: schema for name, schema in SCHEMAS.items() if name not in estimates.SCHEMAS}
+    tables = ([f"`{name}`", ", ".join(schema.columns)] for name, schema in others.items())
     return {
         "keys.md": {"keys": spec_keys()},
         "expressions.md": {"functions": functions()},
