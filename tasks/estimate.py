@@ -10,14 +10,14 @@ import polars as pl
 
 from surveyfill import limits
 from surveyfill.errors import SpecError, ignore
-from surveyfill.estimation.banner_tables import banner_tables
 from surveyfill.estimation.checks import require_reported_follow_ups, warn_of_absent, warn_of_split_households
 from surveyfill.estimation.estimator import Estimator
 from surveyfill.estimation.inference.bias_flags import flagged
 from surveyfill.estimation.inference.results import results
-from surveyfill.estimation.inference.suppression import suppressed
 from surveyfill.estimation.partials import Partial, as_table
 from surveyfill.estimation.planning import Planner, can_wait
+from surveyfill.estimation.publication.banner_tables import banner_tables
+from surveyfill.estimation.publication.suppression import suppressed
 from surveyfill.estimation.totals.requests import numbers_held, share_computed
 from surveyfill.estimation.totals.tally import Tally
 from surveyfill.estimation.variance.mean_of_imputations import MeanOfImputations

@@ -9,7 +9,7 @@ from support import REFERENCE, SURVEY, in_memory, mean, step, survey
 
 import surveyfill
 from surveyfill import SpecError, Survey
-from surveyfill.estimation.banner_tables import letter
+from surveyfill.estimation.publication.banner_tables import letter
 
 pytestmark = pytest.mark.filterwarnings("ignore::surveyfill.SurveyfillWarning")
 DESIGN = {"weight": "w", "strata": "stratum", "psu": "psu"}

@@ -11,8 +11,8 @@ from surveyfill.estimation.checks import check_estimate
 from surveyfill.estimation.estimator import Estimator
 from surveyfill.estimation.partials import Columns, Partial
 from surveyfill.estimation.planning import Planner, replicates_means, replicates_multiple, variance_methods
-from surveyfill.estimation.reliability import for_nchs
-from surveyfill.estimation.statistics.table_cells import weighted_bases
+from surveyfill.estimation.publication.reliability import for_nchs
+from surveyfill.estimation.publication.table_cells import weighted_bases
 from surveyfill.estimation.totals.completed import Completed
 from surveyfill.estimation.variance.components import VarianceComponents, partial_estimate
 from surveyfill.estimation.variance.fpc import Response

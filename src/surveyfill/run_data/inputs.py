@@ -15,13 +15,13 @@ from surveyfill.replication.design import SampleDesign
 from surveyfill.run_data import tables
 from surveyfill.run_data.stored_fills import StoredDraws
 from surveyfill.run_data.stored_pools import read_pools
-from surveyfill.run_data.table_rows import has_shares
 from surveyfill.run_data.weighting_inputs import stored_design, weighting_variables
 from surveyfill.schemas.sections.estimates import Estimate
 from surveyfill.schemas.spec import Spec
 from surveyfill.schemas.tabulation import with_tables
 from surveyfill.variables.derived import Variables, unit_ids
 from surveyfill.variables.labelling import Labels
+from surveyfill.variables.table_rows import has_shares
 from surveyfill.variables.waves import Waves
 from surveyfill.weighting.labelled_levels import value_labels
 from surveyfill.weighting.problem import Sample

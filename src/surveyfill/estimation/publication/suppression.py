@@ -2,7 +2,7 @@
 
 NCHS's standard for proportions is that of Parker et al. (2017), by the width W of Korn and Graubard's 95%
 interval. Its standard for counts x is that of NCHS (2023), by the 95% interval x exp(± t se/x).
-`estimation/reliability.py` gives what the rules need to know of each row.
+`estimation/publication/reliability.py` gives what the rules need to know of each row.
 """
 
 import numpy as np

@@ -1,0 +1,1 @@
+"""The cells and letters of `tables`, and the rules of `suppress`."""
