@@ -7,7 +7,7 @@ from prefect.artifacts import create_markdown_artifact
 
 from surveyfill.audit.stored_run import StoredRun
 from surveyfill.errors import counted
-from surveyfill.report.display import gate_cells, lines, number, percent
+from surveyfill.report.display import confidence_level, gate_cells, lines, number, percent
 from surveyfill.store.records import Manifest
 from surveyfill.summaries.releasable import releasable
 from surveyfill.variables.labelling import in_words
@@ -32,7 +32,8 @@ def post_artifacts(stored: StoredRun) -> None:
     _post(run, "gates", [["Gate", "Limit", "Value", "Of", "Result"], *map(gate_cells, run.gates)])
 
     shown = in_words(releasable(stored.inputs(), stored.estimates.head(_MOST_ROWS)))
-    rows = [["Name", "Of", "Estimate", "SE", "95% interval", "Naive SE", "n", "Flag"]]
+    interval = f"{confidence_level(stored.spec.confidence)} interval"
+    rows = [["Name", "Of", "Estimate", "SE", interval, "Naive SE", "n", "Flag"]]
     rows += [[e.name, e.label, e.estimate, e.se, e.interval, e.se_naive, e.n, e.flag] for e in lines(shown)]
     notes = []
     if run.warnings:

@@ -28,7 +28,7 @@ def read_off(picture, colour):
 
 def test_intervals_and_shares_can_be_read_off_the_axis():
     band = Band(np.array([-100.0, 2500]), np.array([-900.0, 1800]), np.array([700.0, 3200]))
-    picture = drawn(Intervals("", "", ["a", "b"], band, None, True))
+    picture = drawn(Intervals("", "", ["a", "b"], band, None, True, "95%"))
     assert read_off(picture, "#1f5fa8") == pytest.approx(np.array([[-900, 700], [1800, 3200]]), abs=5)
     picture = drawn(ShareChart("", "", ["a", "b"], np.array([0.3, 0.7]), np.array([0.45, 0.55])))
     assert read_off(picture, "#c9620a") == pytest.approx(np.array([[0, 45], [0, 55]]), abs=0.1)
@@ -40,7 +40,7 @@ def test_any_numbers_are_drawn_inside_the_picture(rows, is_effect):
     band, labels = Band(*columns), ["<a> & b"] * len(rows)
     curve = CurveChart("</svg>", at, band)
     for chart in (
-        Intervals("", '"', labels, band, band, is_effect),
+        Intervals("", '"', labels, band, band, is_effect, "99.99%"),
         Densities("", "", "y", [curve]),
         ShareChart("", "", labels, *columns[:2]),
         Trace("", "", np.array(rows).reshape(-1, 2, 2).transpose(1, 0, 2)),

@@ -67,7 +67,7 @@ def show(options: Namespace, terminal: Terminal) -> None:
         terminal.say(f"Response: {units}, {percent(rate.weighted_rate)} weighted")
     terminal.table(["gate", ">limit", ">value", "of", "result"], map(gate_cells, run.gates))
     if has_estimates:
-        terminal.estimates(stored.estimates)
+        terminal.estimates(stored)
     terminal.say_warnings(run.warnings)
     for line in fault_lines("fault", run.faults):
         terminal.say(line)

@@ -25,7 +25,7 @@ from surveyfill.audit.stored_run import StoredRun
 from surveyfill.cli.abridging import abridged
 from surveyfill.errors import Fault, GateError, PassingError, SurveyfillError, counted, printable
 from surveyfill.flows.progress import Advance, Milestones, Progress
-from surveyfill.report.display import lines
+from surveyfill.report.display import confidence_level, lines
 from surveyfill.store.records import Manifest, StageRecord
 from surveyfill.variables.labelling import in_words
 
@@ -142,12 +142,13 @@ class Terminal:
         names = ", ".join(file.name for file in run.stages[-1].outputs)
         out = out.relative_to(Path.cwd()) if out.is_relative_to(Path.cwd()) else out
         with self._turn:
-            self.estimates(stored.estimates, f"in {out / 'estimates.csv'}")
+            self.estimates(stored, f"in {out / 'estimates.csv'}")
             self.say_warnings(run.warnings, f"in {out / 'manifest.json'}")
             self.say(f"Wrote {names} and manifest.json to {out}")
 
-    def estimates(self, estimates: pl.DataFrame, rest: str = _IN_JSON) -> None:
+    def estimates(self, stored: StoredRun, rest: str = _IN_JSON) -> None:
         """The first rows, and what the others hold."""
+        estimates, level = stored.estimates, confidence_level(stored.spec.confidence)
         shown = list(lines(in_words(estimates.head(rows_shown(estimates.height)))))
         rows, previous, has_p = [], None, any(line.p_value for line in shown)
         for line in shown:
@@ -157,7 +158,15 @@ class Terminal:
             first = f"  {line.label}" if line.label else line.name
             numbers = [line.estimate, line.se, line.interval, line.se_naive, line.n]
             rows.append([first, *numbers, *([line.p_value] if has_p else []), line.flag])
-        headers = ["", ">estimate", ">se", ">95% interval", ">naive se", ">n", *([">p"] if has_p else [])]
+        headers = [
+            "",
+            ">estimate",
+            ">se",
+            f">{level} interval",
+            ">naive se",
+            ">n",
+            *([">p"] if has_p else []),
+        ]
         flag = "flag" if any(line.flag for line in shown) else ""
         self.table([*headers, flag], rows)
         if more := estimates.height - len(shown):

@@ -48,6 +48,7 @@ def run_html(run: StoredRun) -> str:
         if run.has("estimates"):
             shown = list(display.lines(in_words(run.estimates.head(_MOST_ROWS))))
             table = {"lines": shown, "more": run.estimates.height - len(shown)}
+            table["level"] = display.confidence_level(run.spec.confidence)
     except SurveyfillError as error:
         facts["faults"].append(str(error))
     return _card(
@@ -70,10 +71,13 @@ def _card(
     warnings: Sequence[str],
     lines: Sequence[display.Line] = (),
     more: int = 0,
+    level: str = "",
 ) -> str:
     facts = {key: items for key, items in {**facts, "warnings": warnings}.items() if items}
     return str(
-        _template().render(title=title, lead=lead, facts=facts, lines=lines, more=more, most=_MOST_ITEMS)
+        _template().render(
+            title=title, lead=lead, facts=facts, lines=lines, more=more, level=level, most=_MOST_ITEMS
+        )
     )
 
 

@@ -41,6 +41,10 @@ def clipped(text: str, most: int) -> str:
     return text if len(text) <= most else f"{text[: most - 1]}…"
 
 
+def confidence_level(confidence: float) -> str:
+    return f"{100 * confidence:.10g}%"
+
+
 def percent(share: float | None) -> str:
     if share is None:
         return "–"

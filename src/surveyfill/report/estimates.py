@@ -7,7 +7,7 @@ from itertools import islice
 
 import polars as pl
 
-from surveyfill.report.display import Line, label_of, lines, number
+from surveyfill.report.display import Line, confidence_level, label_of, lines, number
 from surveyfill.report.plots.charts import Band, Chart, CurveChart, Densities, Intervals
 from surveyfill.schemas.sections.estimates import Density, Estimate
 from surveyfill.schemas.sections.sensitivity import PLAIN_MODEL
@@ -83,6 +83,7 @@ class Estimates:
             honest,
             Band(honest.estimate, *ends) if (abs(ratio - 1) > 1e-9).any() else None,
             self.options[rows["name"][0]].is_effect,
+            confidence_level(self.spec.confidence),
         )
 
     def _densities(self, rows: pl.DataFrame) -> Iterator[Densities]:

@@ -6,7 +6,7 @@ from surveyfill.errors import counted
 from surveyfill.phrases import names, phrase
 from surveyfill.replication.registry import METHODS as REPLICATE_METHODS
 from surveyfill.report.content import Content
-from surveyfill.report.display import percent
+from surveyfill.report.display import confidence_level, percent
 from surveyfill.report.imputation_paragraphs import imputation
 from surveyfill.report.variance_paragraphs import imputation_variance
 from surveyfill.schemas.sections.edits import Outlier
@@ -141,7 +141,7 @@ def _variance(content: Content) -> Iterator[str]:
     # Those of multiply imputed quantiles are Student's.
     used = [kind for key, kind in kinds.items() if key in asked and content.repetitions == 1]
     if asked:
-        yield f"Intervals are at 95%{phrase(', and are {}', used)}."
+        yield f"Intervals are at {confidence_level(spec.confidence)}{phrase(', and are {}', used)}."
     yield f"The work was done with surveyfill {content.provenance.versions['surveyfill']}."
 
 

@@ -46,6 +46,7 @@ def render(content: Content) -> str:
         "tipping": sensitivity.charts() if content.spec.sensitivity else [],
     }
     names = vars(content) | {
+        "level": display.confidence_level(content.spec.confidence),
         "estimates": estimates,
         "sensitivity": sensitivity,
         "questionnaire": questionnaire,

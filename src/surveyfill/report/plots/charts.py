@@ -27,6 +27,7 @@ class Intervals(Chart):
     honest: Band
     naive: Band | None
     is_effect: bool
+    level: str  # of confidence, such as 95%
 
 
 @dataclass(frozen=True)

@@ -44,7 +44,8 @@ def _thinned(count: int) -> Ints:
 def _intervals(chart: Intervals) -> Canvas:
     honest, naive, top, row = chart.honest, chart.naive, LINE + 8, 44
     bottom = top + row * len(chart.labels)
-    bands = [(honest, Pen(_BLUE, 3), "95% interval"), *([(naive, Pen(_ORANGE), "naive")] if naive else [])]
+    bands = [(honest, Pen(_BLUE, 3), f"{chart.level} interval")]
+    bands += [(naive, Pen(_ORANGE), "naive")] if naive else []
     ends = [values for band, *_ in bands for values in vars(band).values()]
     canvas, x = Canvas(bottom + 26), Scale.over([*ends, [0] * chart.is_effect], 4, _RIGHT)
     canvas.x_axis(x, top, bottom, x.ticks(4))
