@@ -3,14 +3,15 @@
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import polars as pl
 
 from surveyfill.estimation.checks import warn_of_left_out
 from surveyfill.files.writing import write_batches, write_csv
-from surveyfill.report.content import Provenance
+from surveyfill.report.content import Content, Provenance
+from surveyfill.report.methods import paragraphs_on_tables
 from surveyfill.run_data.completion import Completions
 from surveyfill.run_data.inputs import Inputs
 from surveyfill.store.records import Gate, ResponseRate
@@ -68,18 +69,32 @@ def publish(
     if writers and spec.outputs.microdata:
         writers |= {name: partial(write_batches, own) for name, own in microdata_files(completions).items()}
 
+    @cache
+    def said() -> Content:
+        return content(
+            completions, items, estimates, gates, provenance, last_good, "fractions.parquet" in writers
+        )
+
+    def workbook(path: Path) -> None:
+        # Imported here, so that a run without a workbook does not wait for its library.
+        from surveyfill.workbook.writing import write_workbook
+
+        write_workbook(spec, said().banners, paragraphs_on_tables(said()), path)
+
+    if "tables.csv" in writers and spec.outputs.workbook:
+        writers["tables.xlsx"] = workbook
+
     def report(path: Path) -> None:
         # Imported here, so that a run without a report does not wait for the templates' library.
         from surveyfill.report import page
 
-        is_long = "fractions.parquet" in writers
         # The figures are mostly numpy's work, which leaves Python free to compile the templates.
         with ThreadPoolExecutor(1) as pool:
             pool.submit(page.load_templates)
             others = [each for each in warnings() if not biases.worst or each != told[0]]
-            said = content(completions, items, estimates, gates, provenance, last_good, others, is_long)
-            said = replace(said, biased=biases.worst, biased_count=biases.flagged["name"].n_unique())
-        path.write_text(page.render(said), encoding="utf-8")
+            count = biases.flagged["name"].n_unique()
+            whole = replace(said(), warnings=others, biased=biases.worst, biased_count=count)
+        path.write_text(page.render(whole), encoding="utf-8")
 
     rates = [(None, unit, None), *((item.name, item.reported, item.imputed.weighted) for item in items)]
     response = [

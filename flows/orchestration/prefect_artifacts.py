@@ -7,7 +7,15 @@ from prefect.artifacts import create_markdown_artifact
 
 from surveyfill.audit.stored_run import StoredRun
 from surveyfill.errors import counted
-from surveyfill.report.display import confidence_level, gate_cells, lines, number, percent
+from surveyfill.report.disclosure import IS_SUPPRESSED, withheld
+from surveyfill.report.display import (
+    SUPPRESSED_MARK,
+    confidence_level,
+    lines,
+    number,
+    percent,
+    published_gate_cells,
+)
 from surveyfill.store.records import Manifest
 from surveyfill.summaries.releasable import releasable
 from surveyfill.variables.labelling import in_words
@@ -29,13 +37,17 @@ def post_artifacts(stored: StoredRun) -> None:
         rows.append([rate.variable or "(units)", f"{rate.eligible:,}", f"{rate.responded:,}", *shares])
     lowest = f"These are the lowest rates of {len(items):,} items. The run's manifest has them all."
     _post(run, "response", rows, lowest if is_abridged else None)
-    _post(run, "gates", [["Gate", "Limit", "Value", "Of", "Result"], *map(gate_cells, run.gates)])
+    _post(run, "gates", [["Gate", "Limit", "Value", "Of", "Result"], *map(published_gate_cells, run.gates)])
 
-    shown = in_words(releasable(stored.inputs(), stored.estimates.head(_MOST_ROWS)))
+    shown = in_words(releasable(stored.inputs(), withheld(stored.estimates).head(_MOST_ROWS)))
     interval = f"{confidence_level(stored.spec.confidence)} interval"
     rows = [["Name", "Of", "Estimate", "SE", interval, "Naive SE", "n", "Flag"]]
     rows += [[e.name, e.label, e.estimate, e.se, e.interval, e.se_naive, e.n, e.flag] for e in lines(shown)]
     notes = []
+    if shown.select(IS_SUPPRESSED.any()).item():
+        notes.append(
+            _as_text(f"{SUPPRESSED_MARK}: suppressed for low reliability. estimates.csv has the number.")
+        )
     if run.warnings:
         notes.append(f"The run has {counted(len(run.warnings), 'warning')}: `surveyfill show {run.run_id}`.")
     if left_out := stored.estimates.height - shown.height:

@@ -12,8 +12,9 @@ from surveyfill.errors import counted, listed
 _NOISE = 1e-10
 # Below this a double has digits to spare, so rounding does not turn one whole number into another.
 _EXACTLY_WHOLE = 1e13
-_ESTIMATES = ("estimates", "estimates.csv")
+_ESTIMATES = ("estimates", "estimates.csv", "table_estimates", "tables", "tables.csv")
 _IN_THE_ESTIMATES_UNIT = ("estimate", "se", "se_naive", "ci_low", "ci_high")
+_LABELS = ("variable_label", "level_label", "banner_label", "column_label")
 # Columns that describe to people what their tables' other columns count.
 _WORDING = {
     **dict.fromkeys(["cell_collapses", "collapses", "merges"], ("cell", "reason", "into")),
@@ -42,6 +43,11 @@ def agreement(before: StoredRun, after: StoredRun, name: str) -> Agreement:
         return Agreement()
     if not all(map(before.store.is_intact, (first, second))):
         return Agreement(["the stored copy is damaged or gone"])
+    if name == "tables.xlsx":
+        # It names the release that wrote it, so its cells decide.
+        if agreement(before, after, "tables").mismatches:
+            return Agreement(["its cells differ"])
+        return Agreement(harmless=["another wording, layout or rounding of the same cells"])
     if held == name:
         return compare(name, _table(before, name), _table(after, name))
     found = [compare(each, before.table(each), after.table(each)) for each in SUCCESSORS.get(name, [name])]
@@ -80,8 +86,8 @@ def compare(name: str, old: pl.DataFrame, new: pl.DataFrame) -> Agreement:
 def _table(run: StoredRun, name: str) -> pl.DataFrame:
     if not name.endswith(".csv"):
         return run.table(name)
-    # The levels and domains of estimates.csv stay text, however much they look like numbers.
-    types = run.table("estimates").select(pl.selectors.numeric()).schema
+    # The levels and domains of these files stay text, however much they look like numbers.
+    types = run.table(name.removesuffix(".csv")).select(pl.selectors.numeric()).schema
     with run.store.explained():
         path = run.store.path(run.verified(name))
         return pl.read_csv(path, infer_schema=False, schema_overrides=types, glob=False)
@@ -100,7 +106,7 @@ def _excuse(name: str, table: pl.DataFrame, old: pl.Series, new: pl.Series) -> t
         return "reworded text", new.is_not_null()
     if (name, column) == ("replicate_plan", "block"):
         return "another division of the work", new.is_not_null()
-    if name in _ESTIMATES and (column.startswith("label_by_") or column in ("variable_label", "level_label")):
+    if name in _ESTIMATES and (column.startswith("label_by_") or column in _LABELS):
         return "added labels", old.is_null()
     is_number = old.dtype.is_numeric() and new.dtype.is_numeric()
     if not is_number and not (name in _VALUES_AS_TEXT and column == "value"):

@@ -13,6 +13,7 @@ class WaveChange:
     run_id: str
     started: str
     moves: pl.DataFrame  # from `movement`, with labels
+    suppressed: int  # rows that are left out of those, for being suppressed in either run
 
     def count(self, state: str) -> int:
         return self.moves.filter(state=state).height

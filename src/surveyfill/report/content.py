@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import polars as pl
 
 from surveyfill.replication.replicates import Replicates
+from surveyfill.report.banners.questions import BannerTable
 from surveyfill.report.change import WaveChange
 from surveyfill.report.items import Distributions, ItemSummary, Pattern
 from surveyfill.report.plots.charts import Trace
@@ -39,6 +40,8 @@ class Content:
     warnings: Sequence[str]
     gates: Sequence[Gate]
     estimates: pl.DataFrame  # with their labels beside them
+    cells: pl.DataFrame | None  # of `tables`, if the spec has any
+    banners: Sequence[BannerTable]
     variance_methods: Mapping[str, str | None]  # by estimate
     labels: Labels
     units: int

@@ -1,6 +1,7 @@
 """Estimates as people read them, in the report and the terminal."""
 
 import math
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +9,12 @@ from typing import Any
 import polars as pl
 
 from surveyfill.schemas.sections.sensitivity import PLAIN_MODEL
+from surveyfill.schemas.tables.flags import EstimateFlag
 from surveyfill.store.records import Gate
+
+SUPPRESSED_MARK = "[u]"
+# White space, and the characters that XML cannot hold or that a reader cannot see.
+_UNPRINTABLE = re.compile(r"[\s\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]+")
 
 
 @dataclass(frozen=True)
@@ -41,6 +47,10 @@ def clipped(text: str, most: int) -> str:
     return text if len(text) <= most else f"{text[: most - 1]}…"
 
 
+def on_one_line(text: str) -> str:
+    return _UNPRINTABLE.sub(" ", text).strip()
+
+
 def confidence_level(confidence: float) -> str:
     return f"{100 * confidence:.10g}%"
 
@@ -66,6 +76,8 @@ _GATES = {
 def describe_gate(gate: Gate) -> str:
     """Why a quality gate failed."""
     _, limit, value, of, _ = gate_cells(gate)
+    if gate.is_suppressed:
+        return f"a suppressed row of {of} is beyond the limit of {limit}"
     return f"{_GATES[gate.name].format(value=value, of=of)}, and the limit is {limit}"
 
 
@@ -73,6 +85,16 @@ def gate_cells(gate: Gate) -> list[str]:
     value = "–" if gate.value is None else f"{gate.value:,.6g}"
     result = "nothing to measure" if gate.value is None else "passed" if gate.passed else "FAILED"
     return [gate.name, f"{gate.limit:,.6g}", value, gate.of or "", result]
+
+
+def published_gate_cells(gate: Gate) -> list[str]:
+    name, limit, value, *rest = gate_cells(gate)
+    return [name, limit, f"{SUPPRESSED_MARK} suppressed" if gate.is_suppressed else value, *rest]
+
+
+def absence(row: Mapping[str, Any]) -> str:
+    """What stands in the place of a row's estimate, if it has none."""
+    return SUPPRESSED_MARK if EstimateFlag.SUPPRESSED in (row["flag"] or "") else "–"
 
 
 def label_of(row: Mapping[str, Any]) -> str:
@@ -91,6 +113,7 @@ def lines(estimates: pl.DataFrame) -> Iterator[Line]:
             number(row[key], decimals) for key in ("estimate", "se", "ci_low", "ci_high", "se_naive")
         )
         interval = "–" if row["ci_low"] is None else f"{low} to {high}"
+        estimate = absence(row) if row["estimate"] is None else estimate
         # Runs that were stored before there were tests lack these columns.
         if row.get("df_numerator") is not None:
             estimate = f"F({_df(row['df_numerator'])}, {_df(row['df'])}) = {row['estimate']:,.2f}"

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
 
+import numpy as np
 import polars as pl
 
+from surveyfill.report.disclosure import IS_SUPPRESSED
 from surveyfill.report.display import Line, confidence_level, label_of, lines, number
 from surveyfill.report.plots.charts import Band, Chart, CurveChart, Densities, Intervals
 from surveyfill.schemas.sections.estimates import Density, Estimate
@@ -49,6 +51,13 @@ class Estimates:
     def plain(self) -> pl.DataFrame:
         return self.listed.filter(model=PLAIN_MODEL)
 
+    def has_suppressed(self, rows: pl.DataFrame) -> bool:
+        return bool(rows.select(IS_SUPPRESSED.any()).item())
+
+    @property
+    def drawn(self) -> pl.DataFrame:
+        return self.table.filter(pl.col("name").is_in(self.curves))
+
     def having(self, column: str) -> pl.DataFrame:
         """The rows with a figure in a column that only some methods add."""
         return self.plain.drop_nulls(column) if column in self.plain else self.plain.clear()
@@ -89,13 +98,15 @@ class Estimates:
     def _densities(self, rows: pl.DataFrame) -> Iterator[Densities]:
         if rows.is_empty():
             return
-        rows, options = in_words(rows.drop_nulls("estimate")), self.options[rows["name"][0]]
+        # A suppressed point stays as a blank, so that no line is drawn through it.
+        kept = pl.col("estimate").is_not_null() | IS_SUPPRESSED
+        rows, options = in_words(rows.filter(kept)), self.options[rows["name"][0]]
         assert isinstance(options, Density)
         groups = rows.group_by("model", pl.selectors.starts_with("by_"), maintain_order=True)
-        curves = (self._curve(own) for _, own in groups)
+        curves = (self._curve(own) for _, own in groups if own["estimate"].count())
         while some := list(islice(curves, _MOST_CURVES)):
             peaks = (
-                f"{c.label or 'it'} is highest at {number(c.at[c.band.estimate.argmax()])}" for c in some
+                f"{c.label or 'it'} is highest at {number(c.at[np.nanargmax(c.band.estimate)])}" for c in some
             )
             words = f"The density of {options.variable}: {'; '.join(peaks)}."
             yield Densities(rows["name"][0], words, options.variable, some)

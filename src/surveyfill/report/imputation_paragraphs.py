@@ -77,7 +77,7 @@ def imputation(content: Content) -> Iterator[str]:
             yield "The imputation used the base weights."
         else:
             yield f"The imputation used the final weights{phrase(', but the base weights for {}', on_base)}."
-    if content.estimates["bias"].count():
+    if any(rows["bias"].count() for rows in (content.estimates, content.cells) if rows is not None):
         yield "The imputation's bias was measured by hiding reported values and imputing them again."
     for name, assumptions in spec.sensitivity.items():
         yield f"In the sensitivity model “{name}”, {assumed(assumptions)}."

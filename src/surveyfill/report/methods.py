@@ -1,10 +1,12 @@
 """The methods, in paragraphs that can be published as they are."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 from surveyfill.errors import counted
 from surveyfill.phrases import names, phrase
 from surveyfill.replication.registry import METHODS as REPLICATE_METHODS
+from surveyfill.report.banners.rules import describe_suppression, describe_tests
 from surveyfill.report.content import Content
 from surveyfill.report.display import confidence_level, percent
 from surveyfill.report.imputation_paragraphs import imputation
@@ -40,8 +42,16 @@ REPLICATES_ACROSS_WAVES = {
 
 def paragraphs(content: Content) -> list[list[str]]:
     """Each is a list of sentences."""
-    parts = (_sample, _edits, imputation, _weighting, _variance)
+    parts = (_sample, _edits, imputation, _weighting, _variance, _publication)
     return [sentences for part in parts if (sentences := list(part(content)))]
+
+
+def paragraphs_on_tables(content: Content) -> list[list[str]]:
+    """For a reader of the tables alone, who sees no other estimate and no sensitivity model."""
+    spec = content.spec.model_copy(update={"estimates": [], "sensitivity": {}})
+    steps = [replace(step, under_assumptions=()) for step in content.item_summary.steps]
+    summary = replace(content.item_summary, steps=steps)
+    return paragraphs(replace(content, spec=spec, estimates=content.estimates.clear(), item_summary=summary))
 
 
 def _sample(content: Content) -> Iterator[str]:
@@ -102,7 +112,9 @@ def _weighting(content: Content) -> Iterator[str]:
     for at, step in enumerate(steps):
         yield f"They were then {step}." if at else f"The base weights were {step}."
     if not steps:
-        yield "No weighting step was applied."
+        # A file's own weights may well be raked already, so the estimates must not be taken as unweighted.
+        is_weighted = content.spec.design.weight
+        yield "The file's weights were used as they are." if is_weighted else "No weighting step was applied."
     if any(detail.name == "unknown eligibility" for detail in content.weight_summary.details):
         yield "The weight of units of unknown eligibility was spread over the others beforehand."
 
@@ -142,6 +154,17 @@ def _variance(content: Content) -> Iterator[str]:
     used = [kind for key, kind in kinds.items() if key in asked and content.repetitions == 1]
     if asked:
         yield f"Intervals are at {confidence_level(spec.confidence)}{phrase(', and are {}', used)}."
+
+
+def _publication(content: Content) -> Iterator[str]:
+    if tests := describe_tests(content.spec):
+        yield (
+            "In the tables, each pair of columns of a group was compared in each row. The standard error "
+            "of a difference counts the columns' covariance, and has the lesser of their degrees of freedom."
+        )
+    for test, titles in tests.items():
+        yield f"The test{phrase(' in {}', len(tests) > 1 and titles)} is {test}."
+    yield from describe_suppression(content.spec)
     yield f"The work was done with surveyfill {content.provenance.versions['surveyfill']}."
 
 

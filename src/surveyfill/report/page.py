@@ -1,9 +1,8 @@
 """The report as one HTML page."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
 from importlib.resources import files
-from itertools import chain
 from typing import Any
 
 from jinja2 import Environment, FunctionLoader, StrictUndefined
@@ -11,6 +10,7 @@ from markupsafe import Markup, escape
 
 from surveyfill.errors import counted, listed
 from surveyfill.report import disclosure, display, methods
+from surveyfill.report.banners.questions import BannerTable, TabulatedQuestion
 from surveyfill.report.content import Content
 from surveyfill.report.estimates import Estimates, worded
 from surveyfill.report.imputation_paragraphs import assumed
@@ -55,28 +55,38 @@ def render(content: Content) -> str:
         "figures": {key: [(each, svg(each)) for each in own] for key, own in charts.items()},
         "paragraphs": methods.paragraphs(content),
     }
+    questions = [(table, question) for table in content.banners for question in table.questions]
+    names["questions"] = questions
     for rows, letters in _ALLOWANCES:
         environment, items = _environment(letters), questionnaire.items[:rows]
         names |= {"most_rows": rows, "anchors": {item.name: item.anchor for item in items}}
-        page = environment.get_template("report.html").render(names, item_tables={})
+        page = environment.get_template("report.html").render(names, fitted={})
         if (spare := MOST_BYTES - len(page.encode())) >= 0:
             break
-    if not items:
+    if not items and not questions:
         return page
     macros = environment.get_template("item.html").make_module(names)
-    return environment.get_template("report.html").render(names, item_tables=_fitting(macros, items, spare))
+    fitted = _fitting(_long_tables(macros, items, questions[:rows]), spare)
+    return environment.get_template("report.html").render(names, fitted=fitted)
 
 
-def _fitting(macros: Any, items: Sequence[ItemSection], spare: int) -> dict[str, list[Markup]]:
-    """Each item's tables, as far as the spare bytes go: all the overall ones, and then the breakdowns."""
-    tables: dict[str, list[Markup]] = {}
-    overall = ((item, macros.overall(item)) for item in items)
-    breakdowns = ((item, macros.breakdowns(item)) for item in items if item.is_broken_down)
-    for item, table in chain(overall, breakdowns):
+def _long_tables(
+    macros: Any, items: Sequence[ItemSection], questions: Sequence[tuple[BannerTable, TabulatedQuestion]]
+) -> Iterator[tuple[str | int, Markup]]:
+    """By an item's name or a question's number, in the order of their claims to room."""
+    yield from ((item.name, macros.overall(item)) for item in items)
+    yield from ((question.number, macros.banner(table, question)) for table, question in questions)
+    yield from ((item.name, macros.breakdowns(item)) for item in items if item.is_broken_down)
+
+
+def _fitting(tables: Iterable[tuple[str | int, Markup]], spare: int) -> dict[str | int, list[Markup]]:
+    """As many as the spare bytes hold."""
+    fitted: dict[str | int, list[Markup]] = {}
+    for key, table in tables:
         if (spare := spare - len(table.encode())) < 0:
             break
-        tables.setdefault(item.name, []).append(table)
-    return tables
+        fitted.setdefault(key, []).append(table)
+    return fitted
 
 
 def _with_code(text: str) -> Markup:
@@ -100,7 +110,7 @@ def _environment(letters: int) -> Environment:
         "percent": display.percent,
         "places": display.places,
         "label_of": display.label_of,
-        "gate_cells": display.gate_cells,
+        "gate_cells": display.published_gate_cells,
         "describe_gate": display.describe_gate,
         "counted": counted,
         "listed": listed,

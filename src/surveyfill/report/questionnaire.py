@@ -9,7 +9,7 @@ from typing import Any
 
 import polars as pl
 
-from surveyfill.report.display import label_of, number, places
+from surveyfill.report.display import absence, label_of, number, places
 from surveyfill.report.estimates import Estimates
 from surveyfill.report.items import ItemResponse, ItemSummary, StepSummary
 from surveyfill.variables.labelling import in_words
@@ -74,7 +74,9 @@ def _domain(rows: Sequence[Mapping[str, Any]]) -> Domain:
     for row in rows:
         decimals = places(row["se"])
         figures = f"{number(row['estimate'], decimals)} ({number(row['se'], decimals)})"
-        cells.append(("–" if row["estimate"] is None else figures, (row["flag"] or "").replace(";", ", ")))
+        cells.append(
+            (absence(row) if row["estimate"] is None else figures, (row["flag"] or "").replace(";", ", "))
+        )
     return Domain(rows[0]["name"], label_of({**rows[0], "level": None}), number(rows[0]["n"], 0), cells)
 
 

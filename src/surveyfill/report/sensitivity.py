@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from surveyfill.numerics.grouping import Floats, Mask
+from surveyfill.report.disclosure import IS_SUPPRESSED
 from surveyfill.report.display import Line
 from surveyfill.report.estimates import Estimates, band, worded
 from surveyfill.report.plots.charts import Chart, CurveChart, Tipping
@@ -16,7 +17,8 @@ from surveyfill.schemas.sections.sensitivity import PLAIN_MODEL, one_by_one, ser
 
 _MOST_CHARTS, _MOST_TABLES, _MODELS_A_TABLE = 9, 12, 4
 _MOST_TRIED = 100
-_MOVES = (pl.col("estimate") - pl.col("plain")).abs() > 1e-12 * pl.col("plain").abs()
+_DIFFERS = (pl.col("estimate") - pl.col("plain")).abs() > 1e-12 * pl.col("plain").abs()
+_MOVES = _DIFFERS | (IS_SUPPRESSED & pl.col("plain").is_not_null())
 _NO_CHANGE = {"scale": 1, "shift": 0}
 
 
@@ -77,10 +79,13 @@ class Sensitivity:
         assumed, base = self.estimates.spec.sensitivity[name], plain.row(0, named=True)
         ((variable, key),) = series(assumed)
         values = {model: getattr(own[variable], key)[0] for model, own in one_by_one(name, assumed).items()}
-        rows = self._rows.filter(pl.col("model").is_in(list(values)), row=base["row"]).drop_nulls("estimate")
-        if rows["estimate"].n_unique() < 2:
+        rows = self._rows.filter(pl.col("model").is_in(list(values)), row=base["row"])
+        # The conclusion may tip at the very value whose estimate is suppressed.
+        if self.estimates.has_suppressed(rows) or rows["estimate"].drop_nulls().n_unique() < 2:
             return None
-        rows = rows.with_columns(at=pl.col("model").replace_strict(values, return_dtype=pl.Float64))
+        rows = rows.drop_nulls("estimate").with_columns(
+            at=pl.col("model").replace_strict(values, return_dtype=pl.Float64)
+        )
         rows = rows.sort("at")
         at, own, is_effect = rows["at"].to_numpy(), band(rows), self.estimates.options[base["name"]].is_effect
         outside = (own.low > base["estimate"]) | (own.high < base["estimate"])

@@ -5,9 +5,11 @@ from collections.abc import Iterator, Sequence
 from surveyfill.errors import with_and
 from surveyfill.estimation.planning import replicates_means, replicates_multiple
 from surveyfill.phrases import names, phrase
+from surveyfill.report.banners.rules import table_title
 from surveyfill.report.content import Content
 from surveyfill.report.items import StepSummary
 from surveyfill.schemas.sections.imputation import ImputeStep, SuppliedImputation
+from surveyfill.schemas.sections.section import Section
 from surveyfill.variables.derived import Variables
 
 _RUBIN = "the imputations were pooled by Rubin's (1987) rules, with Barnard and Rubin's degrees of freedom"
@@ -21,7 +23,7 @@ _TAYLOR = "linearisation took the place of the replicates"
 
 
 def imputation_variance(content: Content) -> Iterator[str]:
-    """First the estimator of each step, and then the rule of each estimate that has one of its own."""
+    """First the estimator of each step, and then the rule of each estimate or table that has its own."""
     steps, variables = [s for s in content.item_summary.steps if s.recipients], Variables.of(content.spec)
     imputed = {item.name for item in content.item_summary.items if item.imputed.count}
     imputed |= set(content.spec.data.plausible or ())
@@ -36,13 +38,17 @@ def imputation_variance(content: Content) -> Iterator[str]:
     def of(names: set[str]) -> set[int]:
         return {at for name in names for at in filling.get(name, ())}
 
-    for each in content.spec.estimates:
+    entries: list[tuple[str, Section, Sequence[str], str | None]] = [
+        *((e.name, e, e.sources(), content.variance_methods[e.name]) for e in content.spec.estimates),
+        *((f"the table “{table_title(t)}”", t, (), t.variance) for t in content.spec.tables),
+    ]
+    for title, each, sources, method in entries:
         own = variables.sources(name for _, name in each.mentions()) & imputed
-        used[each.name] = own = own.union(*(used[name] for name in each.sources()))
+        used[title] = own = own.union(*(used[name] for name in sources))
         under = [steps[at].options for at in of(own)]
-        found = list(_rules(under, content.variance_methods[each.name], content.is_clustered))
+        found = list(_rules(under, method, content.is_clustered))
         for rule in found:
-            rules.setdefault(rule, []).append(each.name)
+            rules.setdefault(rule, []).append(title)
         waiting = of(own) if found else set()
         while waiting:
             waiting.remove(at := max(waiting))
@@ -54,7 +60,7 @@ def imputation_variance(content: Content) -> Iterator[str]:
             if (_MEAN_OF_IMPUTATIONS if options.is_multiple else _REFITTED) in found:
                 replicated.add(steps[at].place)
     yield from _by_step(steps, replicated)
-    named = variables.sources(name for each in content.spec.estimates for _, name in each.mentions())
+    named = variables.sources(name for _, each, *_ in entries for _, name in each.mentions())
     if sums := [name for name in variables.sums if name in named and of(variables.summed([name]))]:
         yield phrase("In {}, each imputed value counts for all the members of its household.", sums)
     yield from (f"For {names(estimates)}, {rule}." for rule, estimates in rules.items())

@@ -53,6 +53,7 @@ class Gate(Record):
     value: float | None  # None if there was nothing to measure
     of: str | None  # the variable, rule or estimate that gave the value; never a domain or a unit
     passed: bool
+    is_suppressed: bool = False  # whether the value comes from a suppressed estimate, and so could give it
 
 
 class ResponseRate(Record):

@@ -1,7 +1,7 @@
 """The quality gates: the limits that a run must meet to be published."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -9,6 +9,7 @@ import polars as pl
 from surveyfill.errors import counted
 from surveyfill.estimation.movement import movement
 from surveyfill.replication.design import name_units
+from surveyfill.report.disclosure import IS_SUPPRESSED, with_every_model_suppressed
 from surveyfill.report.items import ItemResponse
 from surveyfill.report.rates import Rate
 from surveyfill.run_data.completion import Completions
@@ -21,6 +22,8 @@ from surveyfill.weighting.waves import each_wave
 # A quality gate's value, and the variable or estimate that gave it.
 Measured = tuple[float | None, str | None]
 _ROUNDING = 1e-9
+# The gates whose values are computed from an estimate's own.
+_OF_AN_ESTIMATE = ("max_cv", "max_change")
 
 
 @dataclass(frozen=True)
@@ -100,8 +103,18 @@ def check_gates(evidence: Evidence) -> list[Gate]:
     for name, limit in evidence.inputs.spec.gates.model_dump(exclude_none=True).items():
         value, of = getattr(evidence, name)()
         excess = 0 if value is None else limit - value if name.startswith("min_") else value - limit
-        gates.append(Gate(name=name, limit=limit, value=value, of=of, passed=excess <= _ROUNDING * limit))
+        passed = excess <= _ROUNDING * limit
+        is_hidden = name in _OF_AN_ESTIMATE and getattr(_unsuppressed(evidence), name)() != (value, of)
+        gates.append(Gate(name=name, limit=limit, value=value, of=of, passed=passed, is_suppressed=is_hidden))
     return gates
+
+
+def _unsuppressed(evidence: Evidence) -> Evidence:
+    def shown(table: pl.DataFrame) -> pl.DataFrame:
+        return with_every_model_suppressed(table).remove(IS_SUPPRESSED)
+
+    earlier = None if evidence.last_good is None else shown(evidence.last_good)
+    return replace(evidence, estimates=shown(evidence.estimates), last_good=earlier)
 
 
 def _largest(values: Iterable[tuple[float | None, str]]) -> Measured:

@@ -1,7 +1,7 @@
 """All that the report says, from a run's tables."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import polars as pl
@@ -9,16 +9,19 @@ import polars as pl
 from surveyfill.estimation.movement import movement
 from surveyfill.estimation.planning import variance_methods
 from surveyfill.phrases import phrase
+from surveyfill.report.banners.questions import banner_tables
 from surveyfill.report.change import WaveChange
 from surveyfill.report.content import Content, Provenance
-from surveyfill.report.disclosure import LEAST_UNITS, withheld
+from surveyfill.report.disclosure import IS_SUPPRESSED, LEAST_UNITS, withheld
 from surveyfill.report.display import number
 from surveyfill.report.estimates import Estimates
-from surveyfill.report.items import ItemResponse, ItemSummary
+from surveyfill.report.items import Distributions, ItemResponse, ItemSummary
 from surveyfill.report.plots.charts import Trace
 from surveyfill.run_data.block_estimates import ReplicateBlock
 from surveyfill.run_data.completion import Completions
 from surveyfill.run_data.inputs import Inputs
+from surveyfill.schemas.sections.sensitivity import PLAIN_MODEL
+from surveyfill.schemas.spec import Spec
 from surveyfill.store.records import Gate
 from surveyfill.summaries.distributions import distributions
 from surveyfill.summaries.item_summary import gap_patterns, summarise_items
@@ -45,27 +48,30 @@ def content(
     gates: Sequence[Gate],
     provenance: Provenance,
     last_good: LastGood | None,
-    warnings: Sequence[str],
     has_long_file: bool,
 ) -> Content:
+    """Without the warnings, to which the writing of the other files can add."""
     inputs, replicates = completions.scenarios.inputs, completions.replicates
     spec, labels = inputs.spec, Labels.of(inputs.table("labels"))
     summary = summarise_items(completions, items)
+    cells, response = inputs.table("tables") if spec.tables else None, unit_response(inputs)
     return Content(
         spec=spec,
         provenance=provenance,
-        warnings=warnings,
+        warnings=(),
         gates=gates,
         estimates=labels.beside(estimates, spec),
+        cells=cells,
+        banners=[] if cells is None else banner_tables(spec, cells, labels, response.count),
         variance_methods=dict(
             zip((e.name for e in spec.estimates), variance_methods(spec.estimates), strict=True)
         ),
         labels=labels,
         units=inputs.sample.height,
-        unit_response=unit_response(inputs),
+        unit_response=response,
         item_summary=summary,
         patterns=gap_patterns(completions, summary.items),
-        distributions=distributions(completions, summary.items, labels),
+        distributions=_distributions(completions, summary, labels, _suppressed(spec, estimates, cells)),
         traces=_traces(inputs, summary, labels),
         repetitions=completions.scenarios.repetitions,
         weight_summary=summarise_weights(inputs),
@@ -77,6 +83,27 @@ def content(
         is_clustered=ReplicateBlock(inputs, replicates, True).is_clustered,
         change=_change(last_good, estimates, inputs, labels) if last_good else None,
     )
+
+
+def _suppressed(spec: Spec, estimates: pl.DataFrame, cells: pl.DataFrame | None) -> set[str]:
+    """The variables with a suppressed figure that is not by domain."""
+    is_overall = pl.all_horizontal(True, pl.selectors.starts_with("by_").is_null())
+    rows = set(estimates.filter(IS_SUPPRESSED, is_overall, model=PLAIN_MODEL)["name"])
+    names = {name for each in spec.estimates if each.name in rows for _, name in each.measures()}
+    return names.union(
+        () if cells is None else cells.filter(IS_SUPPRESSED, pl.col("banner").is_null())["variable"]
+    )
+
+
+def _distributions(
+    completions: Completions, summary: ItemSummary, labels: Labels, suppressed: set[str]
+) -> Distributions:
+    """The shares of a variable's reported and imputed values would give its own."""
+    origins = completions.scenarios.inputs.variables.origins
+    hidden = suppressed.union(*map(origins, suppressed))
+    drawn = distributions(completions, [item for item in summary.items if item.name not in hidden], labels)
+    others = [item.name for item in summary.items if item.name in hidden and item.imputed.count]
+    return replace(drawn, left_out=[*others, *drawn.left_out])
 
 
 def _traces(inputs: Inputs, summary: ItemSummary, labels: Labels) -> list[Trace]:
@@ -102,4 +129,8 @@ def _lacking(inputs: Inputs, index: int, name: str) -> int:
 
 def _change(last: LastGood, estimates: pl.DataFrame, inputs: Inputs, labels: Labels) -> WaveChange:
     before, after = (Estimates(inputs.spec, withheld(table)).plain for table in (last.estimates, estimates))
-    return WaveChange(last.run_id, last.started, labels.beside(movement(before, after), inputs.spec))
+    # With the same data, the number of the run that shows a row is the one that the other suppresses.
+    hidden = movement(before.filter(IS_SUPPRESSED), after.filter(IS_SUPPRESSED))
+    keys = hidden.select("name", "^by_.*$", "level").columns
+    moves = movement(before, after).join(hidden, keys, "anti", nulls_equal=True, maintain_order="left")
+    return WaveChange(last.run_id, last.started, labels.beside(moves, inputs.spec), hidden.height)

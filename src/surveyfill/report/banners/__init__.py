@@ -1,0 +1,1 @@
+"""The spec's `tables` as people read them. The report and the workbook only lay this out."""

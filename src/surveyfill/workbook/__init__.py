@@ -1,0 +1,1 @@
+"""tables.xlsx: the spec's `tables`, in a form that can be sent out as it is."""
