@@ -291,3 +291,27 @@ def test_without_a_report_nothing_is_drawn_and_a_gate_still_says_why(project):
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "False\n"
     assert not (project.folder / "out/spec/report.html").exists()
     assert (project.folder / "out/spec/estimates.csv").exists()
+
+
+def test_a_spec_of_tables_alone_has_them_with_their_letters_and_methods(project):
+    data = {"q": [1] * 70 + [2] * 30 + [1] * 30 + [2] * 70, "g": ["a"] * 100 + ["b"] * 100}
+    spec = {
+        "columns": {"q": {"label": ODD, "labels": {1: "Yes", 2: "No"}}, "g": {"labels": {"a": ODD}}},
+        "suppress": "nchs",
+        "tables": [{"name": "views", "rows": ["q"], "banner": ["g"], "adjust": "bonferroni"}],
+    }
+    result = project.run(data, spec)
+    said, methods = text(result.report, "tables"), text(result.report, "methods")
+    assert f"Table 1: {ODD}" in said and f"|Total|g|{ODD}|A|b|B|" in said
+    assert "|Yes|50.0%|70.0%|B|30.0%|No|50.0%|30.0%|70.0%|A|Unweighted base|200|100|100|" in said
+    assert "with Bonferroni's adjustment" in methods and "National Center for Health Statistics" in methods
+    with browsing(result) as page:
+        assert page.locator("table.banner").is_visible()
+
+
+def test_tables_that_find_no_room_are_left_to_the_files(project, monkeypatch):
+    monkeypatch.setattr("surveyfill.report.page.MOST_BYTES", 50_000)
+    data = {f"q{at}": list("abcd") * 30 for at in range(30)} | {"g": list("vwxyz") * 24}
+    report = project.run(data, {"tables": [{"name": "t", "rows": ["q*"], "banner": ["g"]}]}).report
+    drawn, left = report.count('<table class="banner">'), report.count("only in tables.csv and tables.xlsx")
+    assert len(report.encode()) <= 50_000 and drawn and left and drawn + left == 30

@@ -6,6 +6,7 @@ from functools import cache, cached_property
 from itertools import accumulate
 
 from surveyfill.report.banners.questions import AnswerLine, BannerTable, TabulatedQuestion
+from surveyfill.report.display import clipped
 from surveyfill.workbook.sheets import (
     BLUE,
     HEADER,
@@ -29,7 +30,7 @@ FONT_SIZE = 10
 _STUB, _NARROWEST, _WIDEST, _SCREEN, _PAGE = 36, 8, 16, 170, 300
 # Excel allows a sheet 1,023 page breaks.
 _QUESTIONS_A_SHEET = 1000
-_FROZEN_ROWS = 4
+_FROZEN_ROWS, _LONGEST_TITLE = 4, 80
 # Frozen rows that filled the window would hide the figures.
 _HEADING = replace(HEADER, most_lines=8)
 _WORDING = Style(bold=True, font_size=11, font_color=BLUE, text_wrap=True, valign="bottom", spare=14)
@@ -68,7 +69,7 @@ class _Page:
         words = (max(map(width_of, heading.label.split())) for heading in headings)
         least = max(_NARROWEST, *(longest_number(each) + 1 for each in self.table.questions))
         sheet.set_widths([_STUB, *(max(min(word + 1, _WIDEST), least) for word in words)])
-        sheet.put(0, 0, f"{sheet.book.title}: {self.table.title}", TITLE)
+        sheet.put(0, 0, f"{clipped(sheet.book.title, _LONGEST_TITLE)}: {self.table.title}", TITLE)
         for row in range(1, _FROZEN_ROWS):
             sheet.put(row, 0, "", HEADER)
         first = 1

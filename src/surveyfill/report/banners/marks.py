@@ -31,7 +31,7 @@ _MEANINGS = {
     Mark.FEW: f"Withheld: the figure rests on fewer than {LEAST_IN_DOMAIN} respondents.",
     Mark.UNAVAILABLE: "Not available: the figure cannot be computed.",
     Mark.EMPTY: "Not applicable: no respondent is in the base.",
-    Mark.CAUTION: "Use with care: the sample is too small or too clustered for a precise figure.",
+    Mark.CAUTION: "Use with care: the figure has a small sample or a wide margin of error.",
     Mark.REVIEW: "Review before use: it has under 8 degrees of freedom, or no one or everyone is counted.",
     Mark.COMPLEMENT: "The figure is reliable, but the rest (100% less the figure) is not.",
     Mark.BIASED: "Use with care: a check found that imputing the missing answers has biased the figure.",

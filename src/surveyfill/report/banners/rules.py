@@ -43,7 +43,7 @@ def describe_suppression(spec: Spec) -> Iterator[str]:
         )
         if any(each.statistic == "total" for each in spec.estimates):
             yield (
-                "Counts were suppressed (Parker et al. 2023) if the records counted, or their effective "
+                "Counts were suppressed (NCHS 2023) if the records counted, or their effective "
                 "number, are under 10, or if the 95% interval is over 1.6 times as wide as the count."
             )
         yield "The standard does not cover other statistics, such as the mean of an amount."
