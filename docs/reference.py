@@ -155,14 +155,16 @@ def _source(module: ModuleType, *names: str) -> str:
 
 
 def pages() -> dict[str, dict[str, str]]:
-    columns = ([f"`{name}`", meaning] for name, (_, meaning) in ESTIMATE_COLUMNS.items())
     others = {name: schema for name, schema in SCHEMAS.items() if name not in estimates.SCHEMAS}
     tables = ([f"`{name}`", ", ".join(schema.columns)] for name, schema in others.items())
     return {
         "keys.md": {"keys": spec_keys()},
         "expressions.md": {"functions": functions()},
         "commands.md": {"synopsis": synopsis(), "flags": flags()},
-        "outputs.md": {"columns": table(["Column", "Meaning"], columns)},
+        "outputs.md": {
+            key: table(["Column", "Meaning"], ([f"`{name}`", meaning] for name, (_, meaning) in own.items()))
+            for key, own in {"columns": ESTIMATE_COLUMNS, "cells": estimates.CELL_COLUMNS}.items()
+        },
         "store.md": {"tables": table(["Table", "Columns"], tables)},
         "../CONTRIBUTING.md": {
             "options": _source(imputation, "BootstrapImputation"),
