@@ -13,6 +13,7 @@ from support import mean, step
 from surveyfill.audit.stored_run import StoredRun
 from surveyfill.flows.orchestration.prefect_artifacts import post_artifacts
 from surveyfill.notebook.drawing import run_html
+from surveyfill.report.disclosure import withheld
 from surveyfill.report.display import number, places
 
 SPEC = {
@@ -78,6 +79,22 @@ def test_a_suppressed_number_is_only_in_the_analysts_outputs(project, layout):
     assert "one run or both suppressed them: 1 row" in result.report
     # Nor does a later run show what this one suppressed.
     assert "suppressed them: 1 row" in project.run(sample(5000), SPEC | outputs).report
+
+
+@pytest.mark.parametrize("by", [[], ["by_a"], ["by_a", "by_b"]])
+def test_what_the_plain_model_suppresses_every_model_does(by):
+    rows = {"name": list("xyxy"), "model": ["ignorable"] * 2 + ["more"] * 2, "estimate": [1.0, 2, 3, 4]}
+    rows |= {"flag": ["unreliable;suppressed", None, None, None], "n": 9, "level": None}
+    assert withheld(pl.DataFrame(rows | dict.fromkeys(by, "1")))["estimate"].to_list() == [None, 2, None, 4]
+
+
+@pytest.mark.parametrize("by", [[], ["g", "h"]])
+def test_any_breakdowns_are_compared_with_a_run_of_others(project, by):
+    data = sample() | {"h": [1, 2] * 100}
+    project.run(data, SUPPRESSING)
+    estimates = [mean("y", name="few", by=by, where="g = 'small'"), mean("y", name="all")]
+    report = project.run(data, SUPPRESSING | {"estimates": estimates}).report
+    assert f"suppressed them: {3 if by else 2} rows" in report and "777," not in seen(report)
 
 
 def test_a_gate_judges_a_suppressed_row_without_telling_its_value(project):

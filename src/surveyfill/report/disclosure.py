@@ -42,6 +42,6 @@ def with_every_model_suppressed(estimates: pl.DataFrame) -> pl.DataFrame:
     if "model" not in estimates or not estimates.select(IS_SUPPRESSED.any()).item():
         return estimates
     is_plain = pl.col("model") == PLAIN_MODEL
-    is_hidden = (IS_SUPPRESSED & is_plain).any().over("name", "level", pl.selectors.starts_with("by_"))
+    is_hidden = (IS_SUPPRESSED & is_plain).any().over(estimates.select("name", "level", "^by_.*$").columns)
     flag = pl.when(is_hidden).then(pl.lit(EstimateFlag.SUPPRESSED.value)).otherwise("flag")
     return estimates.with_columns(flag=flag)
