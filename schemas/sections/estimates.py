@@ -1,12 +1,13 @@
 """The options of each statistic."""
 
 from collections.abc import Iterator, Sequence
+from itertools import combinations
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import polars as pl
 from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, field_validator, model_validator
 
-from surveyfill.errors import Fault, suggest
+from surveyfill.errors import Fault, listed, suggest
 from surveyfill.schemas.sections.each import ForEach, is_short
 from surveyfill.schemas.sections.section import (
     Level,
@@ -26,6 +27,9 @@ from surveyfill.schemas.sql.tokens import quoted
 
 # Variables whose relation a statistic measures.
 Pair = tuple[str, str]
+# Stands between the variables of an interaction, and between their terms.
+TIMES = " * "
+_MOST_CROSSED = 6
 
 
 class Estimate(ForEach):
@@ -64,6 +68,10 @@ class Estimate(ForEach):
     def sources(self) -> Sequence[str]:
         """The names of the earlier estimates that it is computed from."""
         return ()
+
+    def faults(self, place: str, sources: Sequence["Estimate"]) -> Iterator[Fault]:
+        """Those that show only once patterns are written out, or beside the estimates that it is `of`."""
+        return iter(())
 
     def mentions(self) -> Iterator[Mention]:
         yield from self.measures()
@@ -110,12 +118,6 @@ class Mean(Standardisable):
 
 class Proportion(Standardisable):
     statistic: Literal["proportion"]
-
-
-class Ratio(OfVariable):
-    variable_keys = ("variable", "denominator")
-    statistic: Literal["ratio"]
-    denominator: Name
 
 
 class Quantile(OfVariable):
@@ -200,7 +202,18 @@ class Regression(OfVariable):
     is_effect = True
     statistic: Literal["regression"]
     predictors: Names
+    interactions: list[Names] = Field(default_factory=list)
     family: Literal["linear", "logistic", "poisson"] = "linear"
+
+    @field_validator("interactions")
+    @classmethod
+    def _cross_variables(cls, interactions: list[list[str]]) -> list[list[str]]:
+        if any(not 2 <= len(names) <= _MOST_CROSSED for names in interactions):
+            raise ValueError(
+                f"each interaction is a list of 2 to {_MOST_CROSSED} predictors, as in `[[age, sex]]`"
+            )
+        distinct([TIMES.join(sorted(names)) for names in interactions])
+        return interactions
 
     @model_validator(mode="after")
     def _not_on_itself(self) -> Self:
@@ -210,6 +223,20 @@ class Regression(OfVariable):
 
     def relations(self) -> Sequence[Pair]:
         return [(self.variable, name) for name in self.predictors]
+
+    def crossed(self) -> list[tuple[str, ...]]:
+        """The interactions with all those of lower order that they contain, the shortest first."""
+        found = {frozenset(names): tuple(names) for names in self.interactions}
+        for names in self.interactions:
+            for part in (part for size in range(2, len(names)) for part in combinations(names, size)):
+                found.setdefault(frozenset(part), part)
+        return sorted(found.values(), key=len)
+
+    def faults(self, place: str, sources: Sequence[Estimate]) -> Iterator[Fault]:
+        for name in dict.fromkeys(name for names in self.interactions for name in names):
+            if name not in self.predictors:
+                remedy = f"Add it to them, or choose from {listed(self.predictors, most=15)}."
+                yield Fault(f"{place}.interactions", f"{name} is not among the `predictors`", remedy)
 
 
 class CallsTrend(OfVariable):
@@ -228,6 +255,8 @@ class CallsTrend(OfVariable):
 class Comparison(Estimate):
     """Of the rows of earlier estimates."""
 
+    fewest_levels: ClassVar[int] = 2
+
     of: Names = Field(default_factory=list)
     between: Name | None = None
     levels: Levels = Field(default_factory=list)
@@ -236,7 +265,7 @@ class Comparison(Estimate):
     def _takes_its_domains_from_its_sources(self) -> Self:
         if self.of and (self.by or self.where):
             raise ValueError("`by` and `where` belong in the estimates that `of` names")
-        if self.levels and not (self.between and len(self.levels) > 1):
+        if self.levels and not (self.between and len(self.levels) >= self.fewest_levels):
             raise ValueError("`levels` lists two or more values of the variable that `between` names")
         return self
 
@@ -254,6 +283,56 @@ class Difference(Comparison):
         if len(self.of) != (1 if self.between else 2):
             raise ValueError("a difference is `of` two estimates, or `of` one and `between` its domains")
         return self
+
+
+class Ratio(Comparison):
+    """Of two totals, or else of the rows of earlier estimates."""
+
+    variable_keys = ("variable", "denominator")
+    statistic: Literal["ratio"]
+    variable: Name | None = None
+    denominator: Name | None = None
+
+    @model_validator(mode="after")
+    def _has_two_sides(self) -> Self:
+        if not self.of and not self.between:
+            for key in (key for key in self.variable_keys if getattr(self, key) is None):
+                raise ValueError(
+                    f"`{key}` is missing: a ratio has a `variable` and a `denominator`, or is `of` estimates"
+                )
+        elif self.variable or self.denominator:
+            raise ValueError("`variable` and `denominator` do not go with `of` and `between`")
+        elif len(self.of) != (1 if self.between else 2):
+            raise ValueError("a ratio is `of` two estimates, or `of` one and `between` its domains")
+        return self
+
+
+class PredictiveMargin(Comparison):
+    fewest_levels = 1
+    statistic: Literal["predictive_margin"]
+    of: Names
+    between: Name
+
+    @model_validator(mode="after")
+    def _is_of_one_model(self) -> Self:
+        if len(self.of) != 1:
+            raise ValueError("a predictive margin is `of` one regression")
+        return self
+
+    def mentions(self) -> Iterator[Mention]:
+        return self.named_by("between")
+
+    def faults(self, place: str, sources: Sequence[Estimate]) -> Iterator[Fault]:
+        [model], name = sources, self.between
+        if not isinstance(model, Regression):
+            cause = f"`{model.name}` is a {model.statistic}, and makes no predictions"
+            yield Fault(f"{place}.of", cause, "Name a `regression`.")
+        elif name in model.by:
+            cause = f"`{model.name}` is fitted apart for each {name}, so it cannot predict for another"
+            yield Fault(f"{place}.between", cause, f"Have {name} among its `predictors`, and not in `by`.")
+        elif name not in model.predictors:
+            remedy = f"Add it to them, or choose from {listed(model.predictors, most=15)}."
+            yield Fault(f"{place}.between", f"{name} is not among the `predictors` of `{model.name}`", remedy)
 
 
 class Test(Comparison, OfTwo):
@@ -281,6 +360,7 @@ AnyEstimate = Annotated[
     | Function
     | Regression
     | CallsTrend
+    | PredictiveMargin
     | Difference
     | Test,
     Field(discriminator="statistic"),
@@ -288,7 +368,7 @@ AnyEstimate = Annotated[
 
 
 def source_faults(estimates: Sequence[Estimate]) -> Iterator[Fault]:
-    """Names under `of` that are not those of an earlier estimate which can be compared."""
+    """Names under `of` that are not those of an earlier estimate which can be compared; and `faults`."""
     earlier: dict[str, Estimate] = {}
     for index, options in enumerate(estimates):
         for name in options.sources():
@@ -299,4 +379,6 @@ def source_faults(estimates: Sequence[Estimate]) -> Iterator[Fault]:
                 yield Fault(place, f"no earlier estimate is named `{name}`", remedy)
             elif isinstance(earlier[name], Test):
                 yield Fault(place, f"`{name}` is a test, and has no rows to compare", "Name an estimate.")
+        if all(name in earlier for name in options.sources()):
+            yield from options.faults(f"estimates.{index}", [earlier[name] for name in options.sources()])
         earlier[options.name] = options

@@ -1,6 +1,6 @@
 """The rows of one estimate, as values under every column of weights. Nothing here is a variance."""
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Self
@@ -12,6 +12,8 @@ from scipy import sparse
 
 from surveyfill import limits
 from surveyfill.errors import Warn
+from surveyfill.estimation.formula import Formula
+from surveyfill.estimation.inference.intervals import IntervalKind
 from surveyfill.estimation.partials import Columns
 from surveyfill.estimation.statistic import STEADY_SHARE, Statistic, gradient
 from surveyfill.estimation.totals.expansion import Term
@@ -20,7 +22,7 @@ from surveyfill.estimation.totals.tally import Found
 from surveyfill.estimation.totals.terms import ONE, Terms
 from surveyfill.estimation.wave_shares import WaveShares
 from surveyfill.imputation.variance.domains import too_many_rows
-from surveyfill.numerics.grouping import Floats, Mask, divide
+from surveyfill.numerics.grouping import Floats, Ints, Mask, divide, starts
 from surveyfill.schemas.sections.estimates import Estimate
 from surveyfill.schemas.sections.imputation import ImputeStep
 from surveyfill.variables.levels import labels
@@ -39,6 +41,7 @@ class Part:
     exact_bias: Callable[[Floats], Floats] | None = None  # and a bias, from that of the linearisation
     has_error: Mask | bool = True  # levels × domains: false where no standard error can be had
     details: Columns = field(default_factory=dict)  # what its kind of interval needs
+    effects: Mapping[str, Sequence[str]] = field(default_factory=dict)  # the predictors of a model's terms
 
     @property
     def levels(self) -> int:
@@ -117,7 +120,7 @@ class Part:
 
 @dataclass(frozen=True)
 class Estimator:
-    """Its rows are those of its parts, one after another, or contrasts of those."""
+    """Its rows are those of its parts, one after another, or contrasts or ratios of those."""
 
     # `by_VARIABLE` and `level`, as text. In a test, the rows with one number in `tested` are tested together.
     labels: pl.DataFrame
@@ -126,10 +129,61 @@ class Estimator:
     # For one that others are `of`: its domains that have members in every imputation.
     occupied: pl.DataFrame | None = None
     details: Columns = field(default_factory=dict)  # what the intervals of its contrasts need
+    # For rows that are not linear in the parts'. `contrasts` is then positive for those that each draws on.
+    formula: Formula | None = None
+    interval: IntervalKind = IntervalKind.STUDENT  # of its contrasts
+    has_negatives: bool = False  # for one that a ratio rests on: whether any value behind it is below 0
+    bare: "Estimator | None" = None  # itself, without the rows that `contrast_terms.py` adds
 
     @classmethod
     def of(cls, part: Part) -> Self:
         return cls(part.labels(), [part])
+
+    @staticmethod
+    def stacked(labels: pl.DataFrame, each: Sequence["Estimator"]) -> "Estimator":
+        """The rows of one after those of another."""
+        matrix, formula = sparse.csr_array(sparse.block_diag([own.matrix for own in each])), None
+        if any(own.formula for own in each):
+            first = starts(np.array([own.matrix.shape[1] for own in each])).tolist()
+            spans = zip(each, first, first[1:], strict=False)
+            formula = Formula.stacked([own.as_formula().among(a, b - a, first[-1]) for own, a, b in spans])
+            matrix = abs(matrix)
+        return Estimator(labels, [part for own in each for part in own.parts], matrix, formula=formula)
+
+    def combined(self, labels: pl.DataFrame, matrix: sparse.csr_array) -> "Estimator":
+        """Linear combinations of its rows."""
+        if self.formula is None:
+            return Estimator(labels, self.parts, (matrix @ self.matrix).sorted_indices())
+        return Estimator(labels, self.parts, abs(matrix) @ self.matrix, formula=self.formula.combined(matrix))
+
+    def chosen(self, labels: pl.DataFrame, rows: Ints) -> "Estimator":
+        return self.combined(labels, sparse.eye_array(self.labels.height, format="csr")[rows])
+
+    def subtracted(self, labels: pl.DataFrame, first: Ints, second: Ints) -> "Estimator":
+        rows = sparse.eye_array(self.labels.height, format="csr")
+        return self.combined(labels, rows[first] - rows[second])
+
+    def divided(self, labels: pl.DataFrame, above: Ints, below: Ints) -> "Estimator":
+        draws_on = abs(self.matrix[above]) + abs(self.matrix[below])
+        return Estimator(labels, self.parts, draws_on, formula=self.as_formula().divided(above, below))
+
+    def as_formula(self) -> Formula:
+        return self.formula or Formula.linear(self.matrix)
+
+    def slopes(self) -> sparse.csr_array:
+        """Of its rows in the parts' rows, at the full sample."""
+        return self.formula.slopes(self._point()) if self.formula else self.matrix
+
+    def errors(self, of_parts: Floats) -> Floats:
+        """Those that errors in the full sample's parts give its rows. Both have any number of columns."""
+        if self.formula is None:
+            return of_parts if self.contrasts is None else np.asarray(self.contrasts @ of_parts)
+        point = self._point()
+        values = self.formula.values(np.hstack([point, point - of_parts]))
+        return np.asarray(values[:, :1] - values[:, 1:])
+
+    def _point(self) -> Floats:
+        return np.concatenate([part.values[0, :, :1] for part in self.parts])
 
     @property
     def matrix(self) -> sparse.csr_array:
@@ -153,7 +207,8 @@ class Estimator:
 
     def magnitudes(self) -> Floats:
         """The size of the numbers that each row is computed from, on which its rounding error depends."""
-        return self._drawn_on(np.concatenate([abs(part.values[0, :, 0]) for part in self.parts]))
+        sizes = np.abs(self._point()[:, 0])
+        return np.asarray(abs(self.slopes()) @ sizes) if self.formula else self._drawn_on(sizes)
 
     def _drawn_on(self, values: NDArray[Any]) -> NDArray[Any]:
         """From the parts' rows to its own, with each contrast's coefficients taken as positive."""
@@ -181,6 +236,8 @@ class Estimator:
     def values(self) -> Floats:
         """2 × rows × columns: with the imputation repeated in each replicate, then held fixed."""
         values = np.concatenate([part.values for part in self.parts], axis=1)
+        if self.formula:
+            return np.stack([self.formula.values(each) for each in values])
         return values if self.contrasts is None else np.stack([self.contrasts @ each for each in values])
 
 
@@ -193,6 +250,7 @@ class Request:
     warn: Warn
     shares: WaveShares | None  # if the sample has waves
     sources: Sequence[tuple[Estimate, Estimator]] = ()  # those that `of` names
+    psu: Ints | None = None  # of each unit under linearisation, whose weights do not tell
 
     @property
     def place(self) -> str:

@@ -8,11 +8,14 @@ from surveyfill.errors import SpecError, Warn, prefixed
 from surveyfill.estimation.estimator import Estimator, Request
 from surveyfill.estimation.publication import table_cells
 from surveyfill.estimation.registry import STATISTICS
+from surveyfill.estimation.signs import has_negatives
 from surveyfill.estimation.totals.completed import Completed
 from surveyfill.estimation.totals.terms import Terms
 from surveyfill.estimation.wave_shares import WaveShares
+from surveyfill.numerics.grouping import Ints
 from surveyfill.replication.design import require_no_negative_weight
-from surveyfill.schemas.sections.estimates import Estimate, source_faults
+from surveyfill.schemas.sections.estimates import Estimate, Ratio, source_faults
+from surveyfill.schemas.spec import reachable
 from surveyfill.schemas.tabulation import Cells, ColumnDifferences
 
 
@@ -45,6 +48,7 @@ class Planner:
     data: Completed
     warn: Warn
     shares: WaveShares | None  # if the sample has waves
+    psu: Ints | None = None  # of each unit under linearisation, whose weights do not tell
     _kept: dict[int, Estimator] = field(default_factory=dict)
 
     def estimator(self, index: int) -> Estimator:
@@ -60,7 +64,7 @@ class Planner:
         if kind.spreads(options) and not kind.allows_negative_weights(options):
             weights = self.data.full_sample.weights.base
             require_no_negative_weight(weights, terms.place, f"this {options.statistic}")
-        request = Request(options, terms, prefixed(options.name, self.warn), self.shares, sources)
+        request = Request(options, terms, prefixed(options.name, self.warn), self.shares, sources, self.psu)
         if self.shares:
             self.shares.warn_of_empty_sums(self.data, options, request.warn)
         estimator = table_cells.BUILDS.get(type(options), kind.build)(options, request)
@@ -70,6 +74,8 @@ class Planner:
         if options.name in self._sources:
             if not isinstance(options, Cells):
                 estimator = replace(estimator, occupied=estimator.parts[0].query.occupied(terms.place))
+            if options.name in self._behind_ratios:
+                estimator = replace(estimator, has_negatives=has_negatives(request, estimator))
             self._kept[index] = estimator
         return estimator
 
@@ -78,6 +84,11 @@ class Planner:
         """The position of each entry that another is `of`."""
         named = {name for each in self.estimates for name in each.sources()}
         return {each.name: index for index, each in enumerate(self.estimates) if each.name in named}
+
+    @cached_property
+    def _behind_ratios(self) -> set[str]:
+        sides = (name for each in self.estimates if isinstance(each, Ratio) for name in each.of)
+        return reachable(sides, lambda name: self.estimates[self._sources[name]].sources())
 
 
 def can_wait(options: Estimate) -> bool:

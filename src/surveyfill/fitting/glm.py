@@ -1,8 +1,10 @@
 """Design matrices, and generalised linear models under a block of weight columns."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import combinations, product
+from math import prod
 from typing import Self
 
 import numpy as np
@@ -11,6 +13,7 @@ from scipy.special import expit, logit
 
 from surveyfill.errors import SpecError
 from surveyfill.numerics.grouping import Floats, Mask, divide, encode, even_blocks
+from surveyfill.schemas.sections.estimates import TIMES
 from surveyfill.variables.derived import Variables
 from surveyfill.variables.levels import label
 
@@ -32,6 +35,7 @@ class Predictor:
     levels: pl.Series | None = None
     centre: float = 0.0
     scale: float = 1.0
+    held: Floats | None = None  # its terms, if every row is given the same value
 
     @classmethod
     def of(cls, column: pl.Series, variables: Variables) -> Self:
@@ -53,6 +57,8 @@ class Predictor:
         return [f"{self.name}: {label(level)}" for level in self.levels[1:]]
 
     def columns(self, frame: pl.DataFrame) -> Floats:
+        if self.held is not None:
+            return np.broadcast_to(self.held, (frame.height, len(self.held)))
         column = frame[self.name]
         if self.levels is None:
             return np.asarray((column.cast(pl.Float64).to_numpy()[:, None] - self.centre) / self.scale)
@@ -66,30 +72,89 @@ class Predictor:
 
 
 @dataclass(frozen=True)
-class Predictors:
-    """Makes design matrices: an intercept, then each predictor's terms."""
+class Effect:
+    """One predictor, or the interaction of several: every product of a term of each."""
 
     each: tuple[Predictor, ...]
 
-    @classmethod
-    def of(cls, frame: pl.DataFrame, variables: Variables, names: Sequence[str], place: str) -> Self:
-        """`frame` is resolved. It gives the centres and scales, and the levels: those that occur in it."""
-        made = cls(tuple(Predictor.of(frame[name], variables) for name in names))
-        if len(made.terms) > MOST_TERMS:
-            widest = max(made.each, key=lambda predictor: len(predictor.terms)).name
-            cause = f"the predictors make {len(made.terms):,} terms, and a model takes {MOST_TERMS}"
-            remedy = f"Group the values of {widest} with `derive`, or declare it `{{type: number}}`."
-            raise SpecError.at(place, cause, remedy)
-        return made
+    @property
+    def names(self) -> list[str]:
+        """The variables that it reads."""
+        return [predictor.name for predictor in self.each if predictor.held is None]
+
+    @property
+    def size(self) -> int:
+        return prod(len(predictor.terms) for predictor in self.each)
 
     @property
     def terms(self) -> list[str]:
-        return [INTERCEPT, *(term for predictor in self.each for term in predictor.terms)]
+        return [TIMES.join(terms) for terms in product(*(predictor.terms for predictor in self.each))]
+
+    def factors(self) -> list[tuple[tuple[Predictor, int], ...]]:
+        """For each term, the predictors' own terms that it is the product of."""
+        return list(product(*([(own, at) for at in range(len(own.terms))] for own in self.each)))
+
+    def columns(self, frame: pl.DataFrame) -> Floats:
+        found, *others = (predictor.columns(frame) for predictor in self.each)
+        for other in others:
+            found = (found[:, :, None] * other[:, None]).reshape(
+                frame.height, found.shape[1] * other.shape[1]
+            )
+        return found
+
+
+@dataclass(frozen=True)
+class Predictors:
+    """Makes design matrices: an intercept, then each predictor's terms, then each interaction's."""
+
+    each: tuple[Predictor, ...]
+    # With each come all those of lower order, without which centring would change the model.
+    interactions: Sequence[Sequence[str]] = ()
+
+    @classmethod
+    def of(
+        cls,
+        frame: pl.DataFrame,
+        variables: Variables,
+        names: Sequence[str],
+        place: str,
+        interactions: Sequence[Sequence[str]] = (),
+    ) -> Self:
+        """`frame` is resolved. It gives the centres and scales, and the levels: those that occur in it."""
+        made = cls(tuple(Predictor.of(frame[name], variables) for name in names), interactions)
+        if (count := 1 + sum(effect.size for effect in made.effects)) > MOST_TERMS:
+            widest = max(made.each, key=lambda predictor: len(predictor.terms)).name
+            cause = f"the predictors make {count:,} terms, and a model takes {MOST_TERMS}"
+            remedy = f"Group the values of {widest} with `derive`, or declare it `{{type: number}}`."
+            raise SpecError.at(place, cause, remedy + " Or remove an interaction." * bool(interactions))
+        return made
+
+    @cached_property
+    def effects(self) -> list[Effect]:
+        named = {predictor.name: predictor for predictor in self.each}
+        crossed = (tuple(named[name] for name in names) for names in self.interactions)
+        return [*(Effect((predictor,)) for predictor in self.each), *map(Effect, crossed)]
+
+    @property
+    def terms(self) -> list[str]:
+        return [INTERCEPT, *(term for effect in self.effects for term in effect.terms)]
 
     def positions(self) -> list[tuple[Predictor, range]]:
-        """Each predictor, with the places of its terms."""
-        bounds = np.cumsum([1, *(len(predictor.terms) for predictor in self.each)]).tolist()
-        return [(predictor, range(*bounds[at : at + 2])) for at, predictor in enumerate(self.each)]
+        """Each predictor, with the places of its own terms."""
+        return [(own, places) for own, (_, places) in zip(self.each, self.placed_effects(), strict=False)]
+
+    def placed_effects(self) -> list[tuple[Effect, range]]:
+        """Each effect, with the places of its terms."""
+        bounds = np.cumsum([1, *(effect.size for effect in self.effects)]).tolist()
+        return [(effect, range(*bounds[at : at + 2])) for at, effect in enumerate(self.effects)]
+
+    def holding(self, value: pl.Series) -> Self:
+        """With the predictor of this name at this one value in every row, in its interactions too."""
+        each = (
+            replace(own, held=own.columns(value.to_frame())[0]) if own.name == value.name else own
+            for own in self.each
+        )
+        return replace(self, each=tuple(each))
 
     def known(self, frame: pl.DataFrame) -> Mask:
         """The rows with no blank, no infinite number and no level that the first frame lacked."""
@@ -97,14 +162,27 @@ class Predictors:
 
     def matrix(self, frame: pl.DataFrame) -> Floats:
         """Rows × terms. A predictor's terms are not finite where it is not `known`."""
-        return np.hstack([np.ones((frame.height, 1)), *(p.columns(frame) for p in self.each)])
+        return design_matrix(self.effects, frame)
 
     def in_own_units(self, coefficients: Floats) -> Floats:
-        """Coefficients of `matrix` (… × terms) as those of the predictors, neither centred nor scaled."""
-        centre, scale = np.array([(0, 1), *((p.centre, p.scale) for p in self.each for _ in p.terms)]).T
-        slopes = coefficients / scale
-        slopes[..., 0] -= slopes @ centre
-        return np.asarray(slopes)
+        """Coefficients of `matrix` (… × terms) as those of the predictors, neither centred nor scaled.
+
+        Multiplied out, a product of (value − centre) / scale has a part in each term of fewer predictors.
+        """
+        terms = [(), *(factors for effect in self.effects for factors in effect.factors())]
+        position = {frozenset((p.name, at) for p, at in factors): own for own, factors in enumerate(terms)}
+        found = np.zeros(coefficients.shape)
+        for own, (key, factors) in enumerate(zip(position, terms, strict=True)):
+            slope = coefficients[..., own] / prod(p.scale for p, _ in factors)
+            numbers = [p for p, _ in factors if p.levels is None]
+            for centred in (each for size in range(len(numbers) + 1) for each in combinations(numbers, size)):
+                rest = key - {(p.name, 0) for p in centred}
+                found[..., position[rest]] += slope * prod(-p.centre for p in centred)
+        return found
+
+
+def design_matrix(effects: Sequence[Effect], frame: pl.DataFrame) -> Floats:
+    return np.hstack([np.ones((frame.height, 1)), *(effect.columns(frame) for effect in effects)])
 
 
 @dataclass(frozen=True)

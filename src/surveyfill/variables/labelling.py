@@ -1,12 +1,14 @@
 """What variables and their values are called."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Self
 
 import polars as pl
 
-from surveyfill.schemas.sections.estimates import Difference, Estimate, Proportion, Regression
+from surveyfill.schemas.sections.estimates import TIMES, Estimate, Proportion, Regression, Test
 from surveyfill.schemas.spec import Spec
 
 
@@ -80,14 +82,25 @@ class Labels:
         return "*".join(map(self.value, names, codes))
 
     def _domain(self, name: str, code: str) -> str | None:
-        """The label of a `by` value, or of a difference of two, such as "2 - 1"."""
-        known, parts = self.values.get(name, {}), code.split(" - ")
-        splits = [(" - ".join(parts[:at]), " - ".join(parts[at:])) for at in range(1, len(parts))]
-        labelled = [pair for pair in splits if not known.keys().isdisjoint(pair)]
-        if code in known or not labelled:
-            return known.get(code)
-        pair = max(labelled, key=lambda sides: sum(side in known for side in sides))
-        return " - ".join(self.value(name, side) for side in pair)
+        """The label of a `by` value, or of a comparison of some, such as "2 - 1" or "(3 - 1) / (2 - 1)"."""
+        known = self.values.get(name, {})
+
+        @cache
+        def read(text: str) -> tuple[int, str]:
+            """The reading that has the most labels, and their number."""
+            if text in known:
+                return 1, known[text]
+            readings = [(0, text)]
+            if text.startswith("(") and text.endswith(")"):
+                count, inner = read(text[1:-1])
+                readings.append((count, f"({inner})"))
+            for sign in re.finditer(" [-/] ", text):
+                (left, first), (right, second) = read(text[: sign.start()]), read(text[sign.end() :])
+                readings.append((left + right, first + sign[0] + second))
+            return max(readings, key=lambda reading: reading[0])
+
+        count, words = read(code) if known else (0, code)
+        return words if count else None
 
     def _level(self, origins: Sequence[Estimate], level: str) -> str | None:
         """Other statistics' levels are probabilities or points, and no values of a variable."""
@@ -96,17 +109,27 @@ class Labels:
             if isinstance(options, Proportion):
                 found.add(self.values.get(options.variable, {}).get(level))
             elif isinstance(options, Regression):
-                for name in (name for name in options.predictors if level.startswith(f"{name}: ")):
-                    label = self.values.get(name, {}).get(level[len(name) + 2 :])
-                    found.add(label and f"{name}: {label}")
+                found.add(self._term(options, level))
         return found.pop() if len(found) == 1 else None
+
+    def _term(self, model: Regression, term: str) -> str | None:
+        """An interaction's term begins as a predictor's does, so the longest are tried first."""
+        for names in (*reversed(model.crossed()), *((name,) for name in model.predictors)):
+            pattern = re.escape(TIMES).join(f"{re.escape(name)}(?:: (.*))?" for name in names)
+            if match := re.fullmatch(pattern, term, re.DOTALL):
+                codes = list(zip(names, match.groups(), strict=True))
+                words = (
+                    name if code is None else f"{name}: {self.value(name, code)}" for name, code in codes
+                )
+                return TIMES.join(words) if any(code in self.values.get(n, {}) for n, code in codes) else None
+        return None
 
 
 def _origins(options: Estimate, known: Mapping[str, Estimate]) -> list[Estimate]:
-    """The estimates whose levels a difference has. Any other estimate has its own."""
-    if not isinstance(options, Difference):
+    """The estimates whose variable and levels a difference, a ratio or a margin has, or else itself."""
+    if not options.sources() or isinstance(options, Test):
         return [options]
-    return [origin for name in options.of for origin in _origins(known[name], known)]
+    return [origin for name in options.sources() for origin in _origins(known[name], known)]
 
 
 def in_words(estimates: pl.DataFrame) -> pl.DataFrame:

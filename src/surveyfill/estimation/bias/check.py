@@ -78,8 +78,7 @@ class BiasCheck:
             self._waiting.clear()
         if not any(_CHANGES in vars(part) for part in estimator.parts):
             return {}
-        biases = np.concatenate([self._biases(part) for part in estimator.parts])
-        biases = biases if estimator.contrasts is None else np.asarray(estimator.contrasts @ biases)
+        biases = estimator.errors(np.concatenate([self._biases(part) for part in estimator.parts]))
         squares = ((biases[:, 1:] - biases[:, :1]) ** 2).sum(axis=1)
         return {"bias": biases[:, 0], "bias_se": np.sqrt(squares * (1 - 1 / self._groups))}
 

@@ -9,7 +9,7 @@ from surveyfill.imputation.auto.relations import related
 from surveyfill.imputation.steps import Steps
 from surveyfill.imputation.trials.odds import MOST_VALUES
 from surveyfill.schemas.sections.data import WAVE
-from surveyfill.schemas.sections.estimates import Estimate
+from surveyfill.schemas.sections.estimates import Estimate, Regression
 from surveyfill.schemas.sections.imputation import ImputeStep
 
 
@@ -28,6 +28,7 @@ def remedy(
             ruled = sorted(steps.tied_to(steps.fillers(name)[0]) - {name})
             wanted[name] = [*wanted.get(name, ()), *others, *ruled]
     found = [text for name, others in wanted.items() for text in _changes(name, others, data, steps)]
+    found = found or [text for each in sources for text in _for_interactions(each, data, steps)]
     found = found or [t for name in wanted for t in _changes(name, differing(frozenset([name])), data, steps)]
     if found:
         return ", and ".join(found[:2])
@@ -36,6 +37,30 @@ def remedy(
     if steps.options[index].chosen_by:
         return f"name the variables that {name} depends on in `predictors` of its `auto` step"
     return f"use finer `cells`, or `method: auto`, in {steps.places[index]}"
+
+
+def _for_interactions(options: Estimate, data: Completed, steps: Steps) -> Iterator[str]:
+    """A step that only adds up its predictors' effects keeps an interaction if its cells make one of it."""
+    if not isinstance(options, Regression):
+        return
+    for crossed in options.interactions:
+        names = [options.variable, *crossed]
+        imputed = imputed_in(data, steps.variables.sources(names))
+        for name, others in related(names, imputed, steps.variables).items():
+            index = steps.fillers(name)[0]
+            place, left = steps.places[index], [o for o in others if o not in steps.options[index].cells]
+            if len(left) < 2:
+                continue
+            if not _any_later(left, index, steps):
+                cells = [other for other in left if _makes_cells(other, data)][: len(left) - 1]
+                if len(cells) == len(left) - 1:
+                    yield f"add {with_and(cells)} to `cells` of {place}, which keeps the interaction"
+                    continue
+                if name in steps.variables.sources([options.variable]):
+                    product = f"the product of {with_and(left)}"
+                    yield f"`derive` {product}, and add it to the `predictors` of {place}"
+                    continue
+            yield f"impute {name} by `tree` in {place}, with {with_and(left)} among its `predictors`"
 
 
 def _changes(name: str, others: Sequence[str], data: Completed, steps: Steps) -> Iterator[str]:

@@ -1,21 +1,23 @@
-"""Differences and tests, as contrasts of the rows of earlier estimates."""
+"""Differences, ratios and tests of the rows of earlier estimates."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
-from scipy import sparse
 
-from surveyfill.errors import SpecError, counted, listed, suggest
+from surveyfill.errors import SpecError, counted, listed, suggest, with_and
 from surveyfill.estimation.contrast_terms import with_terms, without_terms
 from surveyfill.estimation.estimator import Estimator, Request
+from surveyfill.estimation.inference.intervals import IntervalKind
+from surveyfill.estimation.signs import can_be_negative
 from surveyfill.estimation.statistic import MOST_TESTED, Statistic, over_first
 from surveyfill.estimation.statistic_kind import StatisticKind
-from surveyfill.estimation.statistics.basic import levels_of
+from surveyfill.estimation.statistics import basic
 from surveyfill.estimation.totals.terms import ONE, Quantity, Terms
 from surveyfill.fitting.glm import INTERCEPT
-from surveyfill.schemas.sections.estimates import Comparison, Difference, Test
+from surveyfill.numerics.grouping import Ints
+from surveyfill.schemas.sections.estimates import TIMES, Comparison, Difference, Ratio, Test
 from surveyfill.variables.levels import labels as spelled_out
 from surveyfill.variables.levels import match_levels
 
@@ -26,10 +28,35 @@ class Together(Test):
     """All rows of several estimates as one set, for the sake of their covariance. No spec can ask for it."""
 
 
+@dataclass(frozen=True)
+class _Sides:
+    """For each label, the two rows of `source` that are compared."""
+
+    source: Estimator
+    labels: pl.DataFrame
+    first: Ints
+    second: Ints
+
+    def differences(self) -> Estimator:
+        return self.source.subtracted(self.labels, self.first, self.second)
+
+
 def difference(options: Difference, request: Request) -> Estimator:
+    return with_terms(_sides(options, request, "-").differences())
+
+
+def ratio(options: Ratio, request: Request) -> Estimator:
+    if not options.of:
+        return basic.RATIO.build(options, request)
+    sides = _sides(options, request, "/")
+    ratios = sides.source.divided(sides.labels, sides.first, sides.second)
+    is_signed = any(can_be_negative(*source) for source in request.sources)
+    return with_terms(replace(ratios, interval=IntervalKind.RATIO if is_signed else IntervalKind.LOG_RATIO))
+
+
+def _sides(options: Comparison, request: Request, sign: str) -> _Sides:
     first, *second = (without_terms(estimator) for _, estimator in request.sources)
-    found = _of_two(first, second[0], request.place) if second else _between(options, first, request)
-    return with_terms(found)
+    return _of_two(first, second[0], request.place) if second else _between(options, first, request, sign)
 
 
 def test(options: Test, request: Request) -> Estimator:
@@ -42,12 +69,16 @@ def test(options: Test, request: Request) -> Estimator:
         labels = table.labels.with_columns(table_columns=columns)
         return _in_sets(replace(table, labels=labels), request.place)
     source, estimator = request.sources[0]
-    if not options.between and not source.is_effect:
+    estimator, is_ratio = without_terms(estimator), isinstance(source, Ratio) and bool(source.of)
+    if not options.between and not source.is_effect and not is_ratio:
         cause = f"`{source.name}` is a {source.statistic}, which is not tested against 0"
         raise SpecError.at(request.place, cause, "Add `between`, with one of its `by` variables.")
-    estimator, hypothesis = _chosen_rows(options, without_terms(estimator), request.place), " = 0"
+    if is_ratio:
+        ratios, is_positive = estimator.as_formula(), estimator.interval == IntervalKind.LOG_RATIO
+        estimator = replace(estimator, formula=ratios.logarithms() if is_positive else ratios.less_one())
+    estimator, hypothesis = _chosen_rows(options, estimator, request), " = 1" if is_ratio else " = 0"
     if options.between:
-        estimator = _between(options, estimator, request, any_base=True)
+        estimator = _between(options, estimator, request, "-", any_base=True).differences()
         estimator = replace(estimator, labels=estimator.labels.drop(f"by_{options.between}"))
         hypothesis = f" equal by {options.between}"
     level = pl.lit((", ".join(options.terms) or source.name) + hypothesis)
@@ -56,14 +87,12 @@ def test(options: Test, request: Request) -> Estimator:
 
 
 def _together(sources: Sequence[Estimator]) -> Estimator:
-    matrix = sparse.csr_array(sparse.block_diag([each.matrix for each in sources]))
-    labels = pl.DataFrame(
-        {"level": [""] * matrix.shape[0], "tested": 0}, {"level": pl.String, "tested": pl.Int64}
-    )
-    return Estimator(labels, [part for each in sources for part in each.parts], matrix)
+    rows = sum(each.labels.height for each in sources)
+    labels = pl.DataFrame({"level": [""] * rows, "tested": 0}, {"level": pl.String, "tested": pl.Int64})
+    return Estimator.stacked(labels, sources)
 
 
-def _of_two(first: Estimator, second: Estimator, place: str) -> Estimator:
+def _of_two(first: Estimator, second: Estimator, place: str) -> _Sides:
     """Rows are matched on the domains and levels that both have, so a domain can be set against the whole."""
     left, right = (_named(each.labels) for each in (first, second))
     common = [name for name in left.columns if name in right.columns]
@@ -77,11 +106,12 @@ def _of_two(first: Estimator, second: Estimator, place: str) -> Estimator:
     if pairs.is_empty() and left.height and right.height:
         cause = "the two estimates have no domain and level in common"
         raise SpecError.at(f"{place}.of", cause, "Compare estimates of the same levels and domains.")
-    sides = [first.matrix[pairs[_ROW].to_numpy()], -second.matrix[pairs[_OTHER].to_numpy()]]
     labels = pairs.select(pl.selectors.starts_with("by_"), level=pairs.get_column("level", default=None))
     labels = labels if labels.height == pairs.height else pl.DataFrame({"level": [None] * pairs.height})
-    parts = [*first.parts, *second.parts]
-    return Estimator(labels.cast(pl.String), parts, sparse.csr_array(sparse.hstack(sides)))
+    both = Estimator.stacked(pl.concat([first.labels, second.labels], how="diagonal"), [first, second])
+    return _Sides(
+        both, labels.cast(pl.String), pairs[_ROW].to_numpy(), pairs[_OTHER].to_numpy() + left.height
+    )
 
 
 def _named(labels: pl.DataFrame) -> pl.DataFrame:
@@ -89,8 +119,10 @@ def _named(labels: pl.DataFrame) -> pl.DataFrame:
     return labels if labels["level"].is_not_null().any() else labels.drop("level")
 
 
-def _between(options: Comparison, source: Estimator, request: Request, any_base: bool = False) -> Estimator:
-    """Each level less a base: the last of `levels`, or the first with members. A test can take any."""
+def _between(
+    options: Comparison, source: Estimator, request: Request, sign: str, any_base: bool = False
+) -> _Sides:
+    """Each level and a base: the last of `levels`, or the first with members. A test can take any."""
     column, levels = f"by_{options.between}", _levels(options, source, request.place)
     others = [name for name in source.labels.columns if name != column]
     rows = source.labels.with_row_index(_ROW).filter(pl.col(column).is_in(levels))
@@ -101,9 +133,12 @@ def _between(options: Comparison, source: Estimator, request: Request, any_base:
         request.warn(
             f"{counted(lacking, 'row is', 'rows are')} left out, for want of {levels[-1]} to compare with."
         )
-    contrasts = source.matrix[pairs[_ROW].to_numpy()] - source.matrix[pairs[_OTHER].to_numpy()]
-    named = pairs.drop(_ROW, _OTHER).with_columns(pl.col(column) + f" - {levels[-1]}")
-    return Estimator(named, source.parts, sparse.csr_array(contrasts))
+    earlier = request.sources[0][0]
+    is_compound = isinstance(earlier, Difference | Ratio) and earlier.between == options.between
+    side = "({})" if is_compound and sign == "/" else "{}"
+    name = pl.format(f"{side} {sign} {side}", column, pl.lit(levels[-1])).alias(column)
+    named = pairs.drop(_ROW, _OTHER).with_columns(name)
+    return _Sides(source, named, pairs[_ROW].to_numpy(), pairs[_OTHER].to_numpy())
 
 
 def _levels(options: Comparison, source: Estimator, place: str) -> list[str]:
@@ -132,18 +167,51 @@ def _chosen(wanted: Sequence[str], found: Sequence[str], place: str) -> list[str
     return [spelled[level] for level in wanted]
 
 
-def _chosen_rows(options: Test, source: Estimator, place: str) -> Estimator:
-    """A predictor's name stands for all its terms. The intercept is tested against 0 only if it is named."""
+def _chosen_rows(options: Test, source: Estimator, request: Request) -> Estimator:
+    """The name of a predictor, or of an interaction, stands for its own terms.
+
+    The intercept is tested against 0 only if it is named.
+    """
     level = source.labels["level"].fill_null("")
+    known = [each for each in level.unique(maintain_order=True) if each]
+    effects = {term: names for part in source.parts for term, names in part.effects.items() if term in known}
     kept = ((level != INTERCEPT) | bool(options.between)).to_numpy() & (not options.terms)
     for term in options.terms:
-        matches = ((level == term) | level.str.starts_with(f"{term}: ")).to_numpy()
-        if len(level) and not matches.any():
-            known = [each for each in level.unique(maintain_order=True) if each]
-            remedy = f"Choose from {listed(known, most=15)}." if known else "Remove `terms`."
-            raise SpecError.at(f"{place}.terms", f"`{options.of[0]}` has no term `{term}`", remedy)
-        kept = kept | matches
-    return Estimator(source.labels.filter(kept), source.parts, source.matrix[np.flatnonzero(kept)])
+        matches = [each for each in known if _stands_for(term, each, effects.get(each))]
+        if len(level) and not matches:
+            choices = list(dict.fromkeys([*map(TIMES.join, effects.values()), *known]))
+            remedy = f"Choose from {listed(choices, most=15)}." if known else "Remove `terms`."
+            raise SpecError.at(f"{request.place}.terms", f"`{options.of[0]}` has no term `{term}`", remedy)
+        kept = kept | level.is_in(matches).to_numpy()
+    tested = set(level.filter(kept))
+    _warn_of_interactions([names for term, names in effects.items() if term in tested], effects, request)
+    return source.chosen(source.labels.filter(kept), np.flatnonzero(kept))
+
+
+def _stands_for(name: str, level: str, predictors: Sequence[str] | None) -> bool:
+    """`predictors` are those of the level, if it is a model's term. Their order does not matter."""
+    if predictors is None:
+        return level == name or level.startswith(f"{name}: ")
+    crossed = sorted(each.strip() for each in name.split(TIMES.strip()))
+    return name in (level, TIMES.join(predictors)) or crossed == sorted(predictors)
+
+
+def _warn_of_interactions(
+    tested: Sequence[Sequence[str]], effects: Mapping[str, Sequence[str]], request: Request
+) -> None:
+    """A term that is part of an interaction is no overall effect."""
+    sets = set(map(frozenset, tested))
+    left = {
+        f"`{TIMES.join(names)}`": None
+        for names in effects.values()
+        if frozenset(names) not in sets and any(own < set(names) for own in sets)
+    }
+    if left:
+        request.warn(
+            f"the test leaves out {with_and(list(left))}, so it is of the effect where the other predictors "
+            "there are 0 or at their reference level. To test the whole effect, add "
+            f"{'them' if len(left) > 1 else 'that'} to `terms`."
+        )
 
 
 def _in_sets(estimator: Estimator, place: str) -> Estimator:
@@ -154,12 +222,12 @@ def _in_sets(estimator: Estimator, place: str) -> Estimator:
     if (most := int(np.bincount(labels["tested"].to_numpy()).max(initial=0))) > MOST_TESTED:
         cause = f"the test is of {most:,} estimates, and one takes {MOST_TESTED}"
         raise SpecError.at(place, cause, "Choose some with `terms` or `levels`, or group the domains.")
-    return Estimator(labels.drop(_ROW), estimator.parts, estimator.matrix[labels[_ROW].to_numpy()])
+    return estimator.chosen(labels.drop(_ROW), labels[_ROW].to_numpy())
 
 
 def cell_shares(names: list[str], terms: Terms) -> tuple[Statistic, int]:
     """The share of each cell of a two-way table, row by row; and the number of its columns."""
-    rows, columns = (terms.indicators(name, levels_of(name, terms, "variables")) for name in names)
+    rows, columns = (terms.indicators(name, basic.levels_of(name, terms, "variables")) for name in names)
     if len(rows) * len(columns) > MOST_TESTED:
         cause = f"the table has {len(rows) * len(columns):,} cells, and a test takes {MOST_TESTED}"
         raise SpecError.at(f"{terms.place}.variables", cause, "Group the values with `derive`.")
@@ -178,4 +246,5 @@ DIFFERENCE = StatisticKind(
     needs_spread_of=(),
     can_be_screened=True,
 )
+RATIO = replace(basic.RATIO, build=ratio)
 TEST = replace(DIFFERENCE, build=test, needs_spread_of=("variables",))

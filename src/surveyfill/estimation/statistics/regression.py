@@ -1,7 +1,9 @@
 """Linear, logistic and Poisson regression, with a row for each term."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations_with_replacement
+from functools import cached_property
+from itertools import combinations_with_replacement, compress
 from typing import Any
 
 import numpy as np
@@ -20,9 +22,10 @@ from surveyfill.estimation.statistics.regression_fit import (
 )
 from surveyfill.estimation.statistics.regression_terms import for_all_imputations, predictors_in
 from surveyfill.estimation.totals.expansion import Term
+from surveyfill.estimation.totals.query import Query
 from surveyfill.estimation.totals.terms import ONE, Quantity, constant, product
 from surveyfill.fitting.glm import FAMILIES, Predictors, null_space, solve_normal
-from surveyfill.numerics.grouping import Floats, Mask, cross, each_group, encode, mask, union
+from surveyfill.numerics.grouping import Floats, Ints, Mask, cross, each_group, encode, mask, union
 from surveyfill.schemas.sections.estimates import Regression
 from surveyfill.variables.levels import describe_cell, label
 
@@ -44,6 +47,24 @@ _KINDS = {
 }
 
 
+@dataclass(frozen=True)
+class Fitted:
+    """What predictions need of a regression."""
+
+    options: Regression
+    model: RegressionModel  # of the records that are not separated
+    unseparated: Term  # 1 for those records; empty if that is all of them
+
+    @cached_property
+    def replicated(self) -> Solution:
+        return self.model.replicated()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Coefficients(Estimator):
+    fitted: Fitted
+
+
 def regression(options: Regression, request: Request) -> Estimator:
     """Where a logistic or Poisson likelihood has no maximum, the separated records are fitted exactly.
 
@@ -56,7 +77,7 @@ def regression(options: Regression, request: Request) -> Estimator:
     own = fitted = predictors_in(options, request, query, present)
     whole = model = _model(options, request, own, present)
     unbounded = whole.unbounded()
-    if unseparated := _unseparated(whole, unbounded):
+    if unseparated := with_finite_limit(whole, own, unbounded):
         present = (*present, *unseparated)
         fitted = predictors_in(options, request, request.query(present), present)
     predictors = for_all_imputations(request, own, fitted)
@@ -67,6 +88,7 @@ def regression(options: Regression, request: Request) -> Estimator:
     # Terms × terms: each coefficient, in its own units, as a combination of those that are fitted.
     own_units = predictors.in_own_units(np.eye(len(predictors.terms))).T
     point = _determined(full, own_units).T
+    kept = Fitted(options, model, unseparated)
     has_error = ~_in_one_psu(model, own_units) | np.isnan(point)
     _warn_of_blanks(model, own, point, has_error, np.any(unbounded, axis=(1, 2)), request)
     influence = solve_normal(full.information, np.broadcast_to(own_units.T, full.information.shape))[0]
@@ -80,13 +102,15 @@ def regression(options: Regression, request: Request) -> Estimator:
         return np.asarray(whole.query.full_sample_totals([ONE])[0] * sandwich)
 
     def refit() -> Floats:
-        return np.moveaxis(_determined(model.replicated(), own_units), -1, 1)
+        return np.moveaxis(_determined(kept.replicated, own_units), -1, 1)
 
     errors = product([unseparated], residual)
     scores = [product(model.linear(influence[..., term]), errors) for term in range(len(own_units))]
     statistic = Statistic((), scores, value, lambda *_: unit_variance(), levels=predictors.terms)
     part = request.part(statistic, whole.query)
-    return Estimator.of(replace(part, refit=refit, exact=point, has_error=has_error))
+    effects = {term: effect.names for effect in predictors.effects for term in effect.terms}
+    part = replace(part, refit=refit, exact=point, has_error=has_error, effects=effects)
+    return Coefficients(part.labels(), [part], fitted=kept)
 
 
 def _model(options: Regression, request: Request, predictors: Predictors, present: Term) -> RegressionModel:
@@ -113,13 +137,13 @@ def _model(options: Regression, request: Request, predictors: Predictors, presen
     return kind.model(query, terms, predictors, y, FAMILIES[options.family], request.warn)
 
 
-def _unseparated(model: RegressionModel, unbounded: Floats) -> Term:
-    """1 for the records whose fitted mean has a limit within the bounds. Empty if all have."""
+def with_finite_limit(model: RegressionModel, predictors: Predictors, unbounded: Floats) -> Term:
+    """1 for the records whose predicted mean has a limit within the bounds. Empty if all have."""
     if not unbounded.any():
         return ()
 
     def compute(frame: pl.DataFrame) -> pl.Series:
-        x, kept = np.nan_to_num(model.predictors.matrix(frame)), np.ones(frame.height, bool)
+        x, kept = np.nan_to_num(predictors.matrix(frame)), np.ones(frame.height, bool)
         for domain, rows in each_group(model.query.positions(frame) + 1):
             if domain:
                 kept[rows] = (np.abs(x[rows] @ unbounded[domain - 1]) < 1e-6).all(axis=1)
@@ -129,25 +153,34 @@ def _unseparated(model: RegressionModel, unbounded: Floats) -> Term:
     return (model.terms.function(names, compute),)
 
 
-def _in_one_psu(model: RegressionModel, own_units: Floats) -> Mask:
-    """Terms × domains: the coefficients that rest on a level, or a dummy's value, that lies in one PSU.
+def spread_out(model: RegressionModel, psu: Ints | None = None) -> dict[int, Ints]:
+    """For each domain with a level, a dummy's value or an interaction's cell in one PSU: its other units.
 
     Such a level's residuals add to 0 in its PSU, so replicates that only damp that PSU miss its error.
+    Without `psu`, the PSUs are those of the replicates.
     """
     data, inside = model.query.data, model.query.members()
-    row, alone = data.weights.psu[inside.unit], np.zeros(len(inside.unit), bool)
+    row, alone = (data.weights.psu if psu is None else psu)[inside.unit], np.zeros(len(inside.unit), bool)
+    codes = {}
     for each in model.predictors.each:
         code, values = encode(data.resolved[each.name].gather(inside.unit))
         if each.levels is not None or len(values) == 2:
-            level, example = cross(inside.domain, code + 1)
-            has_one = np.bincount(level, row != row[example[level]], len(example)) == 0
-            # A certainty has no error to miss.
+            codes[each.name] = code + 1
+    for effect in (effect for effect in model.predictors.effects if codes.keys() >= set(effect.names)):
+        level, example = cross(inside.domain, *(codes[name] for name in effect.names))
+        has_one = np.bincount(level, row != row[example[level]], len(example)) == 0
+        # A certainty has no error to miss.
+        if psu is None:
             has_one[has_one] = (data.weights.psu_factors[row[example[has_one]]] != 1).any(axis=1)
-            alone |= has_one[level]
+        alone |= has_one[level]
+    return {int(own): inside.unit[(inside.domain == own) & ~alone] for own in union(inside.domain[alone])}
+
+
+def _in_one_psu(model: RegressionModel, own_units: Floats) -> Mask:
+    """Terms × domains: the coefficients that rest on a level that lies in one PSU."""
     found = np.zeros((len(own_units), model.query.size), bool)
-    for domain in union(inside.domain[alone]):
-        others = inside.unit[(inside.domain == domain) & ~alone]
-        x = np.nan_to_num(model.predictors.matrix(data.resolved[others]))
+    for domain, others in spread_out(model).items():
+        x = np.nan_to_num(model.predictors.matrix(model.query.data.resolved[others]))
         found[:, domain] = np.isnan(_determined(Solution(np.zeros(len(own_units)), x.T @ x), own_units))
     return found
 
@@ -167,25 +200,32 @@ def _squared(quantity: Quantity) -> Quantity:
     return [(*a, *b) if a is b else (constant(2.0), *a, *b) for a, b in pairs]
 
 
+def named_in_domains(rows: Sequence[str], cells: Mask, query: Query) -> str:
+    """The rows that `cells` (rows × domains) marks anywhere, and where."""
+    return listed(list(compress(rows, np.any(cells, axis=1)))) + _within(np.any(cells, axis=0), query)
+
+
+def _within(domains: Mask, query: Query) -> str:
+    names = [f"[{describe_cell(query.keys, int(d))}]" for d in np.flatnonzero(domains)[:5]]
+    return f" in {listed(names, total=int(domains.sum()))}" if query.by else ""
+
+
 def _warn_of_blanks(
     model: RegressionModel, own: Predictors, point: Floats, has_error: Mask, separated: Mask, request: Request
 ) -> None:
     """`own` has this imputation's levels. The pooling tells of those that only other imputations have."""
-    terms, keys = np.array(model.predictors.terms), model.query.keys
+    terms = np.array(model.predictors.terms)
     occupied = mask(model.query.members().domain, model.query.size)
     unfitted = np.isnan(model.full_sample.coefficients).any(axis=1) & occupied
     references = [f"{p.name}: {label(v)}" for p in own.each if p.levels is not None for v in p.levels[:1]]
     blank = np.isnan(point) & ~unfitted & np.isin(terms, [*own.terms, *references])[:, None]
 
-    def within(domains: Mask) -> str:
-        names = [f"[{describe_cell(keys, int(d))}]" for d in np.flatnonzero(domains)[:5]]
-        return f" in {listed(names, total=int(domains.sum()))}" if model.query.by else ""
-
     def named(cells: Mask) -> str:
-        return listed(terms[cells.any(axis=1)].tolist()) + within(np.any(cells, axis=0))
+        return named_in_domains(terms.tolist(), cells, model.query)
 
     if unfitted.any():
-        request.warn(f"the model has no fit{within(unfitted)}. Join rare levels, or remove a predictor.")
+        within = _within(unfitted, model.query)
+        request.warn(f"the model has no fit{within}. Join rare levels, or remove a predictor.")
     if (blank & separated).any():
         request.warn(
             f"there is no finite coefficient for {named(blank & separated)}, as when a level has no events, "

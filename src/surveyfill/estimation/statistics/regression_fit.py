@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 import polars as pl
@@ -14,7 +15,17 @@ from surveyfill.estimation.statistics.regression_sums import ModelSums
 from surveyfill.estimation.totals.outcomes import outcomes, written_out
 from surveyfill.estimation.totals.query import Query, weighted_records
 from surveyfill.estimation.totals.terms import ONE, Quantity, Terms, constant, product
-from surveyfill.fitting.glm import Family, Fit, Predictor, Predictors, fit, grams, null_space, solve_normal
+from surveyfill.fitting.glm import (
+    Effect,
+    Family,
+    Fit,
+    Predictors,
+    design_matrix,
+    fit,
+    grams,
+    null_space,
+    solve_normal,
+)
 from surveyfill.numerics.grouping import Floats, Ints, Mask, each_group
 
 _MORE_STEPS = 6
@@ -47,8 +58,22 @@ class RegressionModel(ABC):
     def replicated(self) -> Solution: ...
 
     @abstractmethod
+    def predicted(self, predictors: Predictors) -> Quantity:
+        """The mean under each domain's full-sample coefficients. The predictors may hold one at a value."""
+
+    @abstractmethod
+    def steepness(self, predictors: Predictors) -> Quantity:
+        """The derivative of that mean by the linear predictor."""
+
+    @abstractmethod
+    def gains(self, query: Query, each: Sequence[Predictors], sums: Floats, coefficients: Floats) -> Floats:
+        """What these coefficients add to a query's totals of the predicted means: k × 2 × domains × columns.
+
+        `sums` has the totals of the terms of each of the k sets of predictors, k × that × terms.
+        """
+
     def fitted(self) -> Quantity:
-        """The mean under each domain's full-sample coefficients."""
+        return self.predicted(self.predictors)
 
     def unbounded(self) -> Floats:
         """Domains × terms × terms: a record is separated if its terms times this are not all 0."""
@@ -62,28 +87,29 @@ class RegressionModel(ABC):
     def residual(self) -> Quantity:
         return self.y + product([(constant(-1.0),)], self.fitted())
 
-    def linear(self, coefficients: Floats) -> Quantity:
-        """Σ coefficient × term, from domains × terms. Each imputed predictor is a term of its own."""
-        moving = [each for each in self.predictors.each if self.terms.moves(each.name)]
-        settled = [each for each in self.predictors.each if not self.terms.moves(each.name)]
-        parts = [(settled, True), *(([each], False) for each in moving)]
+    def linear(self, coefficients: Floats, predictors: Predictors | None = None) -> Quantity:
+        """Σ coefficient × term, from domains × terms. Each effect with an imputed predictor is a term."""
+        effects = (predictors or self.predictors).placed_effects()
+        moves = [any(map(self.terms.moves, effect.names)) for effect, _ in effects]
+        settled = [each for each, moved in zip(effects, moves, strict=True) if not moved]
+        parts = [(settled, True), *(([each], False) for each in compress(effects, moves))]
         return [term for own, intercept in parts for term in self._function(coefficients, own, intercept)]
 
     def _function(
         self,
         coefficients: Floats,
-        own: Sequence[Predictor],
+        own: Sequence[tuple[Effect, range]],
         intercept: bool,
         then: Callable[[Floats], Floats] = np.asarray,
     ) -> Quantity:
-        names = [each.name for each in own]
-        positions = [at for each, ats in self.predictors.positions() if each.name in names for at in ats]
+        effects, positions = [effect for effect, _ in own], [at for _, ats in own for at in ats]
+        names = list(dict.fromkeys(name for effect in effects for name in effect.names))
         # The last row is for records in no domain.
         table = np.pad(np.nan_to_num(coefficients[:, [0, *positions]]), ((0, 1), (0, 0)))
         table[:, 0] *= intercept
 
         def compute(frame: pl.DataFrame) -> pl.Series:
-            x = np.nan_to_num(Predictors(tuple(own)).matrix(frame), copy=False)
+            x = np.nan_to_num(design_matrix(effects, frame), copy=False)
             if not self.query.by:
                 return pl.Series(then(x @ table[0]))
             return pl.Series(then(np.einsum("rt,rt->r", x, table[self.query.positions(frame)])))
@@ -114,8 +140,14 @@ class LeastSquaresModel(RegressionModel):
             coefficients[0, is_wild], gram[0, is_wild] = (coefficients[1] + linear)[is_wild], gram[1, is_wild]
         return Solution(coefficients, gram)
 
-    def fitted(self) -> Quantity:
-        return self.linear(self.full_sample.coefficients)
+    def predicted(self, predictors: Predictors) -> Quantity:
+        return self.linear(self.full_sample.coefficients, predictors)
+
+    def steepness(self, predictors: Predictors) -> Quantity:
+        return ONE
+
+    def gains(self, query: Query, each: Sequence[Predictors], sums: Floats, coefficients: Floats) -> Floats:
+        return np.asarray((sums * (coefficients - self.full_sample.coefficients[:, None])).sum(axis=-1))
 
 
 @dataclass(frozen=True)
@@ -197,8 +229,32 @@ class IteratedModel(RegressionModel):
             coefficients[0] = self._under_own_fractions(coefficients[0], scores[0])
         return Solution(coefficients, np.broadcast_to(gram, (2, *gram.shape)))
 
-    def fitted(self) -> Quantity:
-        return self._function(self.full_sample.coefficients, self.predictors.each, True, self.family.mean)
+    def predicted(self, predictors: Predictors) -> Quantity:
+        return self._function(
+            self.full_sample.coefficients, predictors.placed_effects(), True, self.family.mean
+        )
+
+    def steepness(self, predictors: Predictors) -> Quantity:
+        def slope(eta: Floats) -> Floats:
+            return self.family.variance(self.family.mean(eta))
+
+        return self._function(self.full_sample.coefficients, predictors.placed_effects(), True, slope)
+
+    def gains(self, query: Query, each: Sequence[Predictors], sums: Floats, coefficients: Floats) -> Floats:
+        """On the records, with each column's own fractions."""
+        found, mean = np.zeros(sums.shape[:-1]), self.family.mean
+        names = [predictor.name for predictor in self.predictors.each]
+        for piece, position, frame in written_out(query, self.terms, names):
+            for domain, rows, parts in weighted_records(piece, position, query.data.weights):
+                # Without imputed values the two sets of coefficients are the same.
+                own, records = coefficients[: 1 + self._is_imputed, domain].swapaxes(1, 2), frame[rows]
+                for at, predictors in enumerate(each):
+                    x = predictors.matrix(records)
+                    before = mean(x @ self.full_sample.coefficients[domain])[:, None]
+                    found[at, :, domain] += np.where(parts == 0, 0, parts * (mean(x @ own) - before)).sum(
+                        axis=1
+                    )
+        return found
 
     def _refitted(self, rows: _Rows, weights: Floats, score: Floats | None) -> Floats:
         start = self.full_sample.coefficients[rows.domain]

@@ -9,8 +9,9 @@ import numpy as np
 import polars as pl
 
 from surveyfill.estimation.totals.query import Query
-from surveyfill.estimation.totals.terms import Quantity, Terms, product
+from surveyfill.estimation.totals.terms import Quantity, Terms, constant, product
 from surveyfill.fitting.glm import Predictor, Predictors, grams
+from surveyfill.imputation.variance.records import Factor
 from surveyfill.numerics.grouping import Floats
 
 
@@ -18,7 +19,7 @@ from surveyfill.numerics.grouping import Floats
 class ModelSums:
     """Terms that no imputation touches are the units' own, and go through matrix products all at once.
 
-    Each of the others is a factor, so that a product of two is still found from cell sums.
+    Each of the others has a factor for each of its predictors, so that products still come from cell sums.
     """
 
     query: Query
@@ -29,11 +30,11 @@ class ModelSums:
     def of(cls, query: Query, terms: Terms, predictors: Predictors) -> Self:
         settled = np.nan_to_num(predictors.matrix(terms.data.resolved), copy=False)
         moving: dict[int, Quantity] = {}
-        for predictor, positions in predictors.positions():
-            if terms.moves(predictor.name):
+        for effect, positions in predictors.placed_effects():
+            if any(map(terms.moves, effect.names)):
                 settled[:, positions] = 0
-                for index, position in enumerate(positions):
-                    moving[position] = [(terms.function([predictor.name], partial(_term, predictor, index)),)]
+                for position, factors in zip(positions, effect.factors(), strict=True):
+                    moving[position] = [tuple(_factor(terms, *each) for each in factors)]
         return cls(query, settled, moving)
 
     @property
@@ -65,6 +66,12 @@ class ModelSums:
     @property
     def _shape(self) -> tuple[int, ...]:
         return 2, self.query.size, self.query.data.weights.columns, self.settled.shape[1]
+
+
+def _factor(terms: Terms, predictor: Predictor, index: int) -> Factor:
+    if predictor.held is not None:
+        return constant(float(predictor.held[index]))
+    return terms.function([predictor.name], partial(_term, predictor, index))
 
 
 def _term(predictor: Predictor, index: int, frame: pl.DataFrame) -> pl.Series:

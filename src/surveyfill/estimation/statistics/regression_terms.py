@@ -23,7 +23,8 @@ def predictors_in(options: Regression, request: Request, query: Query, present: 
             levels = Query(request.terms, by, options.where, present)
             frames[0] = frames[0].drop(each.name)
             frames.append(levels.keys.select(each.name)[np.unique(levels.members().domain)])
-    return Predictors.of(pl.concat(frames, how="diagonal"), data.variables, options.predictors, place)
+    frame = pl.concat(frames, how="diagonal")
+    return Predictors.of(frame, data.variables, options.predictors, place, options.crossed())
 
 
 def for_all_imputations(request: Request, own: Predictors, fitted: Predictors) -> Predictors:
@@ -32,7 +33,8 @@ def for_all_imputations(request: Request, own: Predictors, fitted: Predictors) -
     That is the first level to have a finite coefficient in every imputation, as the levels of `fitted` have
     in this one. Any other would leave all the predictor's terms undetermined.
     """
-    return Predictors(tuple(_shared(request, *pair) for pair in zip(own.each, fitted.each, strict=True)))
+    pairs = zip(own.each, fitted.each, strict=True)
+    return replace(own, each=tuple(_shared(request, *pair) for pair in pairs))
 
 
 def _shared(request: Request, own: Predictor, fitted: Predictor) -> Predictor:

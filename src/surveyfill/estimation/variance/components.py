@@ -17,7 +17,6 @@ import numpy as np
 from scipy import sparse
 
 from surveyfill.estimation.estimator import Estimator
-from surveyfill.estimation.inference.intervals import IntervalKind
 from surveyfill.estimation.partials import Columns, Lists, Partial
 from surveyfill.estimation.variance import reference
 from surveyfill.estimation.variance.changes import Changes
@@ -115,7 +114,7 @@ def partial_estimate(estimator: Estimator, sources: VarianceComponents, clusters
             **parts[0].details,
         }
     else:
-        interval, columns["unit_variance"] = IntervalKind.STUDENT, np.full(values.shape[1], np.nan)
+        interval, columns["unit_variance"] = estimator.interval, np.full(values.shape[1], np.nan)
         columns |= estimator.details
     columns |= support(estimator, clusters, sources.response.rate if sources.response else None)
     return Partial(estimator.labels, columns | sources.variances(estimator), {"interval": interval.value})
@@ -142,7 +141,8 @@ def _linearised(estimator: Estimator, variance: Linearised, first: Ints, second:
     rows = estimator.labels.height
     pair, distinct = compact(np.minimum(first, second) * rows + np.maximum(first, second))
     low, high = np.divmod(distinct, rows)
-    sums = sparse.csr_array(estimator.contrasts[low] + estimator.contrasts[high])
+    slopes = estimator.slopes()
+    sums = sparse.csr_array(slopes[low] + slopes[high])
     of_sums = variance(Scores.of(estimator.parts, sums))
     own = of_sums[:, low == high] / 4
     return np.asarray((of_sums - own[:, low] - own[:, high])[:, pair] / 2)
