@@ -34,7 +34,7 @@ supplied = pl.DataFrame(
     (complete["w"].to_numpy()[:, None] * factors).round(1), [f"rep{r}" for r in range(1, 17)]
 )
 complete.with_columns(*supplied, population=30 * pl.col("stratum")).write_csv(HERE / "complete.csv")
-for script in ("statistics.R", "tables.R"):
+for script in ("statistics.R", "models.R", "tables.R"):
     subprocess.run(["Rscript", script], cwd=HERE, check=True)
 
 with tempfile.TemporaryDirectory() as folder:

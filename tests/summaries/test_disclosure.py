@@ -67,3 +67,17 @@ def test_rare_levels_and_quantiles_are_left_out_and_the_rest_has_labels(project)
         ("average", "g = 2"),
         ("equal", "average equal by g"),
     ]
+
+
+def test_a_ratio_is_screened_by_both_its_sides_and_a_margin_is_left_out(project):
+    data = {"g": ["a"] * 8 + ["b"] * 8 + ["secret"] * 8, "y": OTHERS * 2 + [987_654] + [0] * 7}
+    estimates = [
+        mean("y", name="m", by="g"),
+        {"name": "r", "statistic": "ratio", "of": "m", "between": "g"},
+        {"name": "over", "statistic": "ratio", "of": "m", "between": "g", "levels": ["a", "secret"]},
+        {"name": "model", "statistic": "regression", "variable": "y", "predictors": "g"},
+        {"name": "adjusted", "statistic": "predictive_margin", "of": "model", "between": "g"},
+    ]
+    text = posted(project, data, {"estimates": estimates})
+    assert "g = b / a" in text
+    assert "secret" not in text and "adjusted" not in text
