@@ -311,6 +311,7 @@ FITTED = model("rent", ["sex", "rooms"])
         ([FITTED, margin("age")], "estimates.1.between: age is not among the `predictors` of `model`"),
         ([FITTED | {"by": ["age"]}, margin("age")], "is fitted apart for each age"),
         ([FITTED, margin("sex", by=["age"])], "`by` and `where` belong in the estimates"),
+        ([FITTED | {"where": "age > 9"}, margin("sex")], "estimates.1.of: `model` has no units"),
         ([FITTED, margin("rooms")], "estimates.1.levels: rooms is a number, and so has no levels"),
         ([FITTED, margin("rooms", levels=["few"])], "rooms is a number, and `few` is not"),
         ([FITTED, margin("sex", levels=["x"])], "no unit of `model` has the level `x` of sex"),

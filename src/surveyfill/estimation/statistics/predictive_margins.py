@@ -80,6 +80,9 @@ def _values(options: PredictiveMargin, predictor: Predictor, request: Request) -
     name, place = predictor.name, f"{request.place}.levels"
     if predictor.levels is not None:
         found = labels(predictor.levels).to_list()
+        if not found:
+            cause = f"`{options.of[0]}` has no units, and so no level of {name}"
+            raise SpecError.at(f"{request.place}.of", cause, "Check its `where` against the data's values.")
         spelled = match_levels(options.levels, found)
         for level in (level for level in options.levels if level not in spelled):
             cause = f"no unit of `{options.of[0]}` has the level `{level}` of {name}"
