@@ -18,7 +18,7 @@ import polars as pl
 from scipy import sparse
 
 from surveyfill.estimation.estimator import Estimator
-from surveyfill.estimation.formula import Formula
+from surveyfill.estimation.formula import RowFunction
 from surveyfill.estimation.inference.intervals import IntervalKind
 from surveyfill.estimation.partials import Columns, Lists
 from surveyfill.numerics.grouping import Floats, Ints, members, starts
@@ -52,9 +52,9 @@ def with_terms(estimator: Estimator) -> Estimator:
     details = _details(estimator, size, at, column, entries.data, powers is not None)
     if formula:
         details[IS_NO_SUM if powers is None else IN_LOGARITHMS] = np.ones(size, bool)
-        parts = Formula.linear(sparse.eye_array(matrix.shape[1], format="csr"))
+        parts = RowFunction.linear(sparse.eye_array(matrix.shape[1], format="csr"))
         of_terms = (parts if powers is None else parts.logarithms()).combined(contrasts[own:])
-        formula, contrasts = Formula.stacked([formula, of_terms]), abs(contrasts)
+        formula, contrasts = RowFunction.stacked([formula, of_terms]), abs(contrasts)
     labels = pl.concat([estimator.labels, added], how="diagonal")
     return replace(
         estimator, labels=labels, contrasts=contrasts, details=details, formula=formula, bare=estimator

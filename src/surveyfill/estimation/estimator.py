@@ -12,7 +12,7 @@ from scipy import sparse
 
 from surveyfill import limits
 from surveyfill.errors import Warn
-from surveyfill.estimation.formula import Formula
+from surveyfill.estimation.formula import RowFunction
 from surveyfill.estimation.inference.intervals import IntervalKind
 from surveyfill.estimation.partials import Columns
 from surveyfill.estimation.statistic import STEADY_SHARE, Statistic, gradient
@@ -130,7 +130,7 @@ class Estimator:
     occupied: pl.DataFrame | None = None
     details: Columns = field(default_factory=dict)  # what the intervals of its contrasts need
     # For rows that are not linear in the parts'. `contrasts` is then positive for those that each draws on.
-    formula: Formula | None = None
+    formula: RowFunction | None = None
     interval: IntervalKind = IntervalKind.STUDENT  # of its contrasts
     has_negatives: bool = False  # for one that a ratio rests on: whether any value behind it is below 0
     bare: "Estimator | None" = None  # itself, without the rows that `contrast_terms.py` adds
@@ -146,7 +146,9 @@ class Estimator:
         if any(own.formula for own in each):
             first = starts(np.array([own.matrix.shape[1] for own in each])).tolist()
             spans = zip(each, first, first[1:], strict=False)
-            formula = Formula.stacked([own.as_formula().among(a, b - a, first[-1]) for own, a, b in spans])
+            formula = RowFunction.stacked(
+                [own.as_formula().among(a, b - a, first[-1]) for own, a, b in spans]
+            )
             matrix = abs(matrix)
         return Estimator(labels, [part for own in each for part in own.parts], matrix, formula=formula)
 
@@ -167,8 +169,8 @@ class Estimator:
         draws_on = abs(self.matrix[above]) + abs(self.matrix[below])
         return Estimator(labels, self.parts, draws_on, formula=self.as_formula().divided(above, below))
 
-    def as_formula(self) -> Formula:
-        return self.formula or Formula.linear(self.matrix)
+    def as_formula(self) -> RowFunction:
+        return self.formula or RowFunction.linear(self.matrix)
 
     def slopes(self) -> sparse.csr_array:
         """Of its rows in the parts' rows, at the full sample."""

@@ -18,7 +18,7 @@ from surveyfill.numerics.grouping import Floats, Ints
 
 
 @dataclass(frozen=True)
-class Formula:
+class RowFunction:
     values: Callable[[Floats], Floats]
     slopes: Callable[[Floats], sparse.csr_array]  # of the full sample's column alone
     # If each row is a product of powers of the parts' rows, or the logarithm of one: rows × the parts' rows.

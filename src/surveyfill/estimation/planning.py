@@ -8,7 +8,7 @@ from surveyfill.errors import SpecError, Warn, prefixed
 from surveyfill.estimation.estimator import Estimator, Request
 from surveyfill.estimation.publication import table_cells
 from surveyfill.estimation.registry import STATISTICS
-from surveyfill.estimation.signs import has_negatives
+from surveyfill.estimation.statistics.signs import has_negatives
 from surveyfill.estimation.totals.completed import Completed
 from surveyfill.estimation.totals.terms import Terms
 from surveyfill.estimation.wave_shares import WaveShares

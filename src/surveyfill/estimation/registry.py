@@ -7,10 +7,9 @@ from surveyfill.estimation.statistics import (
     comparisons,
     density,
     moments,
-    predictive_margins,
     quantiles,
-    regression,
 )
+from surveyfill.estimation.statistics.models import predictive_margins, regression
 
 STATISTICS: dict[str, StatisticKind] = {
     "total": basic.TOTAL,

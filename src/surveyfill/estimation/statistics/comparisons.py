@@ -10,10 +10,10 @@ from surveyfill.errors import SpecError, counted, listed, suggest, with_and
 from surveyfill.estimation.contrast_terms import with_terms, without_terms
 from surveyfill.estimation.estimator import Estimator, Request
 from surveyfill.estimation.inference.intervals import IntervalKind
-from surveyfill.estimation.signs import can_be_negative
 from surveyfill.estimation.statistic import MOST_TESTED, Statistic, over_first
 from surveyfill.estimation.statistic_kind import StatisticKind
 from surveyfill.estimation.statistics import basic
+from surveyfill.estimation.statistics.signs import can_be_negative
 from surveyfill.estimation.totals.terms import ONE, Quantity, Terms
 from surveyfill.fitting.glm import INTERCEPT
 from surveyfill.numerics.grouping import Ints

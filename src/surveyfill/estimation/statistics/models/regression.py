@@ -14,13 +14,13 @@ from surveyfill.errors import DataError, SpecError, listed
 from surveyfill.estimation.estimator import Estimator, Request
 from surveyfill.estimation.statistic import Statistic
 from surveyfill.estimation.statistic_kind import StatisticKind
-from surveyfill.estimation.statistics.regression_fit import (
+from surveyfill.estimation.statistics.models.regression_fit import (
     IteratedModel,
     LeastSquaresModel,
     RegressionModel,
     Solution,
 )
-from surveyfill.estimation.statistics.regression_terms import for_all_imputations, predictors_in
+from surveyfill.estimation.statistics.models.regression_terms import for_all_imputations, predictors_in
 from surveyfill.estimation.totals.expansion import Term
 from surveyfill.estimation.totals.query import Query
 from surveyfill.estimation.totals.terms import ONE, Quantity, constant, product
@@ -48,7 +48,7 @@ _KINDS = {
 
 
 @dataclass(frozen=True)
-class Fitted:
+class FittedRegression:
     """What predictions need of a regression."""
 
     options: Regression
@@ -62,7 +62,7 @@ class Fitted:
 
 @dataclass(frozen=True, kw_only=True)
 class Coefficients(Estimator):
-    fitted: Fitted
+    fitted: FittedRegression
 
 
 def regression(options: Regression, request: Request) -> Estimator:
@@ -88,7 +88,7 @@ def regression(options: Regression, request: Request) -> Estimator:
     # Terms × terms: each coefficient, in its own units, as a combination of those that are fitted.
     own_units = predictors.in_own_units(np.eye(len(predictors.terms))).T
     point = _determined(full, own_units).T
-    kept = Fitted(options, model, unseparated)
+    kept = FittedRegression(options, model, unseparated)
     has_error = ~_in_one_psu(model, own_units) | np.isnan(point)
     _warn_of_blanks(model, own, point, has_error, np.any(unbounded, axis=(1, 2)), request)
     influence = solve_normal(full.information, np.broadcast_to(own_units.T, full.information.shape))[0]

@@ -32,14 +32,14 @@ from surveyfill.estimation.estimator import Estimator, Part, Request
 from surveyfill.estimation.inference.intervals import IntervalKind
 from surveyfill.estimation.statistic import STEADY_SHARE, Statistic, of_totals, over_first
 from surveyfill.estimation.statistic_kind import StatisticKind
-from surveyfill.estimation.statistics.regression import (
+from surveyfill.estimation.statistics.models.regression import (
     Coefficients,
-    Fitted,
+    FittedRegression,
     named_in_domains,
     spread_out,
     with_finite_limit,
 )
-from surveyfill.estimation.statistics.regression_sums import ModelSums
+from surveyfill.estimation.statistics.models.regression_sums import ModelSums
 from surveyfill.estimation.totals.expansion import Term
 from surveyfill.estimation.totals.query import Query
 from surveyfill.estimation.totals.terms import ONE, Quantity, constant, product
@@ -109,7 +109,7 @@ def _values(options: PredictiveMargin, predictor: Predictor, request: Request) -
 
 @dataclass(frozen=True)
 class _Margins:
-    fitted: Fitted
+    fitted: FittedRegression
     query: Query  # of all the model's units, the separated ones too
     each: Sequence[Predictors]  # with the predictor held at each level
     psu: Ints | None  # under linearisation

@@ -11,7 +11,7 @@ import polars as pl
 
 from surveyfill.errors import Warn
 from surveyfill.estimation.statistic import STEADY_SHARE
-from surveyfill.estimation.statistics.regression_sums import ModelSums
+from surveyfill.estimation.statistics.models.regression_sums import ModelSums
 from surveyfill.estimation.totals.outcomes import outcomes, written_out
 from surveyfill.estimation.totals.query import Query, weighted_records
 from surveyfill.estimation.totals.terms import ONE, Quantity, Terms, constant, product

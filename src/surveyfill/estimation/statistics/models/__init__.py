@@ -1,0 +1,1 @@
+"""Regression models, and the margins that they predict."""
