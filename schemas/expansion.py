@@ -206,6 +206,8 @@ class _Expansion:
                 holder[last] = variable
         if EACH in keys.get("models", ()):
             keys["models"][variable] = keys["models"].pop(EACH)
+        for names in keys.get("interactions", ()):
+            names[:] = [variable if name == EACH else name for name in names]
         if keys.get("between") == EACH:
             keys["between"] = variable
         if followed := self._followed(entry):

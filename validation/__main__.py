@@ -11,6 +11,7 @@ from validation import (
     hard_populations,
     household_sums,
     letters,
+    models,
     panel,
     reference_survey,
 )
@@ -22,6 +23,7 @@ STUDIES = {
         every_method,
         hard_populations,
         further_statistics,
+        models,
         letters,
         reference_survey,
         panel,

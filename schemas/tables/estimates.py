@@ -43,13 +43,14 @@ ESTIMATE_COLUMNS = {
     "deff": (
         number(0, nullable=True),
         "The variance over that of a simple random sample, with replacement, of `n` complete records from"
-        " the domain. Blank for differences and tests",
+        " the domain. Blank for rows that are `of` other estimates, and for tests",
     ),
     "cv": (number(0, nullable=True), "`se` over the size of the estimate"),
     "flag": (text(nullable=True), "Any of the flags, joined by `;`"),
     "p_value": (
         number(0, 1, nullable=True),
-        "Of a test; and two-sided, against 0, of a coefficient, a slope, a difference or a correlation",
+        "Of a test; and two-sided, against 0, of a coefficient, a slope, a difference or a correlation. "
+        "That of a ratio of estimates is against 1",
     ),
     "df_numerator": (number(0, nullable=True), "Of a test's F, whose denominator has `df`"),
     "bias": (

@@ -148,6 +148,11 @@ def _variance(content: Content) -> Iterator[str]:
             standardised.setdefault(variable, []).append(each.name)
     for variable, own in standardised.items():
         yield f"For {names(own)}, means were standardised directly, to fixed shares of {variable}."
+    if margins := [each.name for each in spec.estimates if each.statistic == "predictive_margin"]:
+        yield (
+            f"For {names(margins)}, a model's predictions were averaged over its units, as Graubard and "
+            "Korn's predictive margins."
+        )
     asked = {each.statistic for each in spec.estimates}
     kinds = {"proportion": "Korn and Graubard's for proportions", "quantile": "Woodruff's for quantiles"}
     # Those of multiply imputed quantiles are Student's.

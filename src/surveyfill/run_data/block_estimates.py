@@ -127,7 +127,8 @@ class BlockEstimator:
         if key not in self._planners:
             data = self.data.holding(*key[1:])
             data, inputs = data.full_sample if key[0] else data, self.block.inputs
-            self._planners[key] = Planner(inputs.estimates, data, inputs.warn, self.block.shares)
+            psu = self.block.design_clusters.psu if key[0] else None
+            self._planners[key] = Planner(inputs.estimates, data, inputs.warn, self.block.shares, psu)
         return self._planners[key].estimator(index)
 
     def ask(self, index: int, estimator: Estimator, is_own: bool) -> None:

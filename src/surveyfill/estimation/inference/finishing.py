@@ -61,6 +61,7 @@ def estimates(rows: pl.DataFrame, ties: Ties | None = None) -> pl.DataFrame:
         found = ties.mended(found, np.maximum(df, 1))
         # A tied difference can be sure of its value, without being fixed by the weighting.
         has_p_value[list(ties.tied)] = ~np.isnan(found.se[list(ties.tied)])
+    is_ratio = rows["interval"][0] in (IntervalKind.RATIO, IntervalKind.LOG_RATIO)
     has_se, varies = ~np.isnan(found.se), unit_variance > 1e-12 * point**2
     numbers = {
         "estimate": found.estimate,
@@ -71,7 +72,7 @@ def estimates(rows: pl.DataFrame, ties: Ties | None = None) -> pl.DataFrame:
         "se_naive": naive,
         "deff": np.where(has_se & varies, variance * (n - 1) / unit_variance, np.nan),
         "cv": divide(found.se, np.abs(point), np.nan),
-        "p_value": np.where(is_effect & has_p_value, found.p_value, np.nan),
+        "p_value": np.where((is_effect | is_ratio) & has_p_value, found.p_value, np.nan),
     }
     table = _table(rows, numbers, has_se, found.unreliable & ~is_effect)
     if "variance_c1" not in rows or rows["variance_c1"].has_nulls():
@@ -179,6 +180,9 @@ _INTERVALS: dict[str, _OfRows] = {
     IntervalKind.STUDENT: _at_its_level(intervals.student),
     IntervalKind.NOT_NEGATIVE: _at_its_level(intervals.not_negative),
     IntervalKind.LOG: _at_its_level(intervals.logarithmic),
+    IntervalKind.LOGIT: _at_its_level(intervals.logistic),
+    IntervalKind.RATIO: _at_its_level(intervals.ratio),
+    IntervalKind.LOG_RATIO: _at_its_level(intervals.log_ratio),
     IntervalKind.FISHER: _at_its_level(intervals.fisher),
     IntervalKind.KORN_GRAUBARD: _korn_graubard,
     IntervalKind.WOODRUFF: _woodruff,

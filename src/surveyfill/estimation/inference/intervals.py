@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from enum import StrEnum
 
 import numpy as np
-from scipy.special import betaincinv, stdtr, stdtrit
+from scipy.special import betaincinv, expit, logit, stdtr, stdtrit
 
 from surveyfill.numerics.grouping import Floats, Mask
 
@@ -18,6 +18,9 @@ class IntervalKind(StrEnum):
     STUDENT = "student"
     NOT_NEGATIVE = "not_negative"
     LOG = "log"
+    LOGIT = "logit"
+    RATIO = "ratio"
+    LOG_RATIO = "log_ratio"
     FISHER = "fisher"
     KORN_GRAUBARD = "korn_graubard"
     WOODRUFF = "woodruff"
@@ -30,7 +33,7 @@ class Interval:
     low: Floats
     high: Floats
     unreliable: Mask
-    p_value: Floats | float = np.nan  # against 0
+    p_value: Floats | float = np.nan  # against 0, or for a ratio against 1
 
 
 def critical(df: Floats, confidence: float) -> Floats:
@@ -59,6 +62,28 @@ def logarithmic(estimate: Floats, se: Floats, df: Floats, confidence: float) -> 
     relative = np.where(estimate > 0, se / estimate, 0 * se)
     times = np.exp(np.minimum(critical(df, confidence) * relative, 100))
     return between(estimate, se, estimate / times, estimate * times)
+
+
+def logistic(estimate: Floats, se: Floats, df: Floats, confidence: float) -> Interval:
+    """Student's on the scale of log odds, for a predicted share."""
+    odds = student(logit(estimate), se / (estimate * (1 - estimate)), df, confidence)
+    return between(estimate, se, expit(odds.low), expit(odds.high))
+
+
+def ratio(estimate: Floats, se: Floats, df: Floats, confidence: float) -> Interval:
+    """Student's, for a ratio of estimates that can have either sign."""
+    found = student(estimate, se, df, confidence)
+    return replace(found, p_value=student(estimate - 1, se, df, confidence).p_value)
+
+
+def log_ratio(estimate: Floats, se: Floats, df: Floats, confidence: float) -> Interval:
+    """Student's on the scale of logarithms, for a ratio of estimates that cannot be negative.
+
+    A ratio of 0, as when one side has no events, has no logarithm and no measurable error.
+    """
+    se = np.where(estimate > 0, se, np.nan)
+    p_value = student(np.log(estimate), se / estimate, df, confidence).p_value
+    return replace(logarithmic(estimate, se, df, confidence), p_value=p_value)
 
 
 def fisher(estimate: Floats, se: Floats, df: Floats, confidence: float) -> Interval:

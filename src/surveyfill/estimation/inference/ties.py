@@ -19,7 +19,7 @@ from typing import Literal
 import numpy as np
 import polars as pl
 
-from surveyfill.estimation.contrast_terms import SERVES
+from surveyfill.estimation.contrast_terms import IN_LOGARITHMS, IS_NO_SUM, SERVES
 from surveyfill.estimation.inference.distribution import Distribution
 from surveyfill.estimation.inference.intervals import ROUNDING, Interval, between, critical
 from surveyfill.estimation.inference.joint_tests import FTest, bonferroni
@@ -54,6 +54,9 @@ class Ties:
         serves = rows.get_column(SERVES, default=pl.repeat(None, self.size, eager=True))[: self.size]
         self.is_contrast, self.own = not serves.is_null().all(), serves.null_count()
         self.serves: Ints = serves.drop_nulls().to_numpy() if self.is_contrast else np.arange(self.size)
+        self.in_logarithms, self.is_no_sum = (
+            name in rows and rows[name][0] for name in (IN_LOGARITHMS, IS_NO_SUM)
+        )
 
     @cached_property
     def tied(self) -> dict[int, TiedRow]:
@@ -70,7 +73,10 @@ class Ties:
         )
         for row, tied in self.tied.items():
             projection = getattr(tied, variance)
-            low[row], high[row] = projection.interval(df[row])
+            low[row], high[row] = (np.nan, np.nan) if self.is_no_sum else projection.interval(df[row])
+            if self.in_logarithms:
+                low[row] = np.minimum(np.exp(low[row]), found.estimate[row])
+                high[row] = np.maximum(np.exp(high[row]), found.estimate[row])
             se[row] = (high[row] - low[row]) / (2 * critical(df[row], self.confidence))
             if self.is_contrast and variance == "full":
                 p_value[row] = projection.p_value(df[row])
@@ -87,7 +93,7 @@ class Ties:
         """That these rows are all 0, or None if none of them is tied."""
         if not self.tied.keys() & set(rows.tolist()):
             return None
-        if not self._is_known[rows].all():
+        if self.is_no_sum or not self._is_known[rows].all():
             return FTest()
         each = [self.tied.get(row) or self._row(row) for row in rows.tolist()]
         dfs = np.full(len(each), max(df, 1.0))

@@ -62,6 +62,7 @@ def plain_or_standardised(define: Callable[[Any, Terms], Statistic]) -> Callable
 
 
 def ratio(options: Ratio, terms: Terms) -> Statistic:
+    assert options.variable and options.denominator, "a ratio of estimates is a comparison"
     y, x = terms.measure(options.variable, "variable"), terms.measure(options.denominator, "denominator")
 
     def unit_variance(totals: Floats, squares: Floats) -> Floats:
