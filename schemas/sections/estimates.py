@@ -25,8 +25,6 @@ from surveyfill.schemas.sql.expressions import inputs, parse
 from surveyfill.schemas.sql.smooth import smooth
 from surveyfill.schemas.sql.tokens import quoted
 
-# Variables whose relation a statistic measures.
-Pair = tuple[str, str]
 # Stands between the variables of an interaction, and between their terms.
 TIMES = " * "
 _MOST_CROSSED = 6
@@ -57,9 +55,6 @@ class Estimate(ForEach):
     def measures(self) -> Iterator[Mention]:
         """The variables that the statistic is of, as against those that define its domain."""
         return self.named_by(*self.variable_keys)
-
-    def relations(self) -> Sequence[Pair]:
-        return ()
 
     def expression_of(self, key: str, name: str) -> pl.Expr:
         """What the statistic takes under a key that mentions this variable."""
@@ -103,9 +98,6 @@ class Standardisable(OfVariable):
         if both := set(self.standard or ()) & set(self.by):
             raise ValueError(f"{both.pop()} is in both `by` and `standard`, so no domain has all its groups")
         return self
-
-    def relations(self) -> Sequence[Pair]:
-        return [(self.variable, name) for name in self.standard or ()]
 
     def mentions(self) -> Iterator[Mention]:
         yield from super().mentions()
@@ -157,9 +149,6 @@ class OfTwo(Estimate):
         if len(names) not in (0, 2) and not any(map(is_short, names)):
             raise ValueError("two variables are needed, written `[a, b]`")
         return names
-
-    def relations(self) -> Sequence[Pair]:
-        return list(zip(self.variables[:1], self.variables[1:], strict=True))
 
 
 class Correlation(OfTwo):
@@ -221,9 +210,6 @@ class Regression(OfVariable):
             raise ValueError(f"{self.variable} is both the `variable` and one of the `predictors`")
         return self
 
-    def relations(self) -> Sequence[Pair]:
-        return [(self.variable, name) for name in self.predictors]
-
     def crossed(self) -> list[tuple[str, ...]]:
         """The interactions with all those of lower order that they contain, the shortest first."""
         found = {frozenset(names): tuple(names) for names in self.interactions}
@@ -247,9 +233,6 @@ class CallsTrend(OfVariable):
 
     def effects(self) -> pl.Expr:
         return pl.col("level") == "slope"
-
-    def relations(self) -> Sequence[Pair]:
-        return [(self.variable, self.calls)]
 
 
 class Comparison(Estimate):
