@@ -89,6 +89,29 @@ def test_a_difference_is_as_small_as_its_smaller_side_and_may_be_near_zero():
     assert [bool(each) for each in flags(in_memory(spec, frame))] == [False, False, True, False, True]
 
 
+@pytest.mark.parametrize("method", ["hot_deck", "abb"])
+@pytest.mark.parametrize(("side", "rule"), [("mean", "nchs"), ("quantile", {"max_cv": 0.1})])
+def test_a_comparison_follows_a_suppressed_side(method, side, rule):
+    rng, g = np.random.default_rng(0), np.repeat(["a", "b", "c"], [400, 400, 20])
+    y = (
+        rng.integers(0, 2, len(g))
+        if side == "mean"
+        else rng.poisson(20, len(g)) * np.where(g == "c", rng.integers(1, 9, len(g)), 1)
+    )
+    frame = pl.DataFrame({"g": g, "y": y}).with_columns(pl.when(pl.int_range(pl.len()) % 9 > 0).then("y"))
+    estimates = [
+        {"name": name, "statistic": side, "variable": "y", "by": by} for name, by in (("all", []), ("m", "g"))
+    ]
+    estimates += [
+        {"name": "gap", "statistic": "difference", "of": "m", "between": "g"},
+        {"name": "relative", "statistic": "ratio", "of": ["m", "all"]},
+        {"name": "second", "statistic": "difference", "of": "relative", "between": "g"},
+    ]
+    found = in_memory({"suppress": rule, "impute": [step("y", method, ["g"])], "estimates": estimates}, frame)
+    has_c = found["by_g"].str.contains("c").fill_null(False).to_list()
+    assert ["suppressed" in each for each in flags(found)] == has_c
+
+
 def test_max_cv_is_the_standard_error_over_the_estimate():
     y = np.array([1.0, 2, 3, 10])
     cv = y.std(ddof=1) / 2 / y.mean()

@@ -134,6 +134,7 @@ class Estimator:
     interval: IntervalKind = IntervalKind.STUDENT  # of its contrasts
     has_negatives: bool = False  # for one that a ratio rests on: whether any value behind it is below 0
     bare: "Estimator | None" = None  # itself, without the rows that `contrast_terms.py` adds
+    sides: Ints | None = None  # of a difference or a ratio: 2 × rows, among the rows of those that it is `of`
 
     @classmethod
     def of(cls, part: Part) -> Self:

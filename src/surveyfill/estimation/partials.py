@@ -24,7 +24,9 @@ class Lists:
 
 Columns = dict[str, NDArray[Any] | Lists]
 # Numbers that only some entries have. They go on into the finished rows, as the mean of the imputations'.
+SIDES = ("first_side", "second_side")
 FOR_SUPPRESSION = (
+    *SIDES,
     "least_n",
     "least_psus",
     "is_proportion",

@@ -11,7 +11,7 @@ from surveyfill.estimation.checks import check_estimate
 from surveyfill.estimation.estimator import Estimator
 from surveyfill.estimation.partials import Columns, Partial
 from surveyfill.estimation.planning import Planner, replicates_means, replicates_multiple, variance_methods
-from surveyfill.estimation.publication.reliability import for_nchs
+from surveyfill.estimation.publication.reliability import for_nchs, sides
 from surveyfill.estimation.publication.table_cells import weighted_bases
 from surveyfill.estimation.totals.completed import Completed
 from surveyfill.estimation.variance.components import VarianceComponents, partial_estimate
@@ -166,6 +166,7 @@ class BlockEstimator:
             columns["weighted_n"] = weighted_bases(options, estimator, self.block.shares)
         if not inputs.spec.suppress or isinstance(options, ColumnDifferences):
             return columns
+        columns |= sides(estimator)
         if inputs.spec.thresholds:
             return columns | least_support(estimator, self.block.sampled_clusters)
         return columns | for_nchs(options, estimator, inputs.reported)

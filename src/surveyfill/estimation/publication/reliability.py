@@ -5,10 +5,21 @@ import polars as pl
 
 from surveyfill.estimation.estimator import Estimator
 from surveyfill.estimation.inference.intervals import IntervalKind
-from surveyfill.estimation.partials import Columns
+from surveyfill.estimation.partials import SIDES, Columns
 from surveyfill.numerics.grouping import stacked, sum_by
 from surveyfill.numerics.weighted import effective_sizes
 from surveyfill.schemas.sections.estimates import Estimate, Mean, Total
+
+
+def sides(estimator: Estimator) -> Columns:
+    """The rows that `contrast_terms.py` adds have none, and are dropped before these are read."""
+    if estimator.sides is None:
+        return {}
+    added = estimator.labels.height - estimator.sides.shape[1]
+    return {
+        name: np.pad(rows.astype(float), (0, added))
+        for name, rows in zip(SIDES, estimator.sides, strict=True)
+    }
 
 
 def for_nchs(options: Estimate, estimator: Estimator, reported: pl.DataFrame) -> Columns:

@@ -15,7 +15,7 @@ from surveyfill.estimation.inference.intervals import (
     is_relatively_wide,
     korn_graubard,
 )
-from surveyfill.estimation.partials import FOR_SUPPRESSION
+from surveyfill.estimation.partials import FOR_SUPPRESSION, SIDES
 from surveyfill.numerics.grouping import Mask
 from surveyfill.schemas.sections.publication import Thresholds
 from surveyfill.schemas.spec import Spec
@@ -29,9 +29,23 @@ def suppressed(table: pl.DataFrame, spec: Spec) -> pl.DataFrame:
     """A row without an estimate has nothing to withhold."""
     if spec.suppress:
         flags = _beyond(table, spec.thresholds) if spec.thresholds else _by_nchs(table)
+        flags[EstimateFlag.SUPPRESSED] = _with_comparisons(flags[EstimateFlag.SUPPRESSED], table, spec)
         has_estimate = table["estimate"].is_not_null().to_numpy()
         table = with_flags(table, {flag: rows & has_estimate for flag, rows in flags.items()})
     return table.drop(*FOR_SUPPRESSION, "is_effect", strict=False)
+
+
+def _with_comparisons(fails: Mask, table: pl.DataFrame, spec: Spec) -> Mask:
+    """A difference or a ratio would give a suppressed side away, so it follows that side."""
+    if SIDES[0] not in table:
+        return fails
+    fails, sides = fails.copy(), table.select(SIDES).to_numpy()
+    rows = dict(table.with_row_index("row").group_by("name").agg("row").iter_rows())
+    for each in (each for each in spec.estimates if each.name in rows):
+        if not np.isnan(own := sides[rows[each.name]]).any():
+            theirs = fails[[row for name in each.sources() for row in rows[name]]]
+            fails[rows[each.name]] |= theirs[np.rint(own).astype(np.intp)].any(axis=1)
+    return fails
 
 
 def _beyond(table: pl.DataFrame, limits: Thresholds) -> dict[EstimateFlag, Mask]:

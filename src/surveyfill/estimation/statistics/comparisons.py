@@ -40,9 +40,13 @@ class _Sides:
     def differences(self) -> Estimator:
         return self.source.subtracted(self.labels, self.first, self.second)
 
+    def finished(self, compared: Estimator) -> Estimator:
+        return replace(with_terms(compared), sides=np.stack([self.first, self.second]))
+
 
 def difference(options: Difference, request: Request) -> Estimator:
-    return with_terms(_sides(options, request, "-").differences())
+    sides = _sides(options, request, "-")
+    return sides.finished(sides.differences())
 
 
 def ratio(options: Ratio, request: Request) -> Estimator:
@@ -51,7 +55,8 @@ def ratio(options: Ratio, request: Request) -> Estimator:
     sides = _sides(options, request, "/")
     ratios = sides.source.divided(sides.labels, sides.first, sides.second)
     is_signed = any(can_be_negative(*source) for source in request.sources)
-    return with_terms(replace(ratios, interval=IntervalKind.RATIO if is_signed else IntervalKind.LOG_RATIO))
+    interval = IntervalKind.RATIO if is_signed else IntervalKind.LOG_RATIO
+    return sides.finished(replace(ratios, interval=interval))
 
 
 def _sides(options: Comparison, request: Request, sign: str) -> _Sides:
