@@ -135,6 +135,19 @@ class Density(OfVariable):
     averaged: StrictBool = False
 
 
+class Gini(OfVariable):
+    statistic: Literal["gini"]
+
+
+class QuintileShare(OfVariable):
+    statistic: Literal["quintile_share"]
+
+
+class Poverty(OfVariable):
+    statistic: Literal["poverty_line", "poverty_rate"]
+    of_median: Annotated[float, Field(gt=0)] = 0.6
+
+
 class Variance(OfVariable):
     statistic: Literal["variance"]
 
@@ -338,6 +351,9 @@ AnyEstimate = Annotated[
     | Ratio
     | Quantile
     | Density
+    | Gini
+    | QuintileShare
+    | Poverty
     | Variance
     | Correlation
     | Function

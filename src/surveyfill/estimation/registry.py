@@ -6,6 +6,7 @@ from surveyfill.estimation.statistics import (
     calls_trend,
     comparisons,
     density,
+    income,
     moments,
     quantiles,
 )
@@ -21,6 +22,10 @@ STATISTICS: dict[str, StatisticKind] = {
     "correlation": moments.CORRELATION,
     "quantile": quantiles.STATISTIC,
     "density": density.STATISTIC,
+    "gini": income.GINI,
+    "quintile_share": income.QUINTILE_SHARE,
+    "poverty_line": income.POVERTY_LINE,
+    "poverty_rate": income.POVERTY_RATE,
     "regression": regression.STATISTIC,
     "predictive_margin": predictive_margins.STATISTIC,
     "calls_trend": calls_trend.STATISTIC,
