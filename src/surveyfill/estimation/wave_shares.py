@@ -19,12 +19,12 @@ import numpy as np
 from surveyfill.errors import Warn, listed
 from surveyfill.estimation.totals.completed import Completed
 from surveyfill.estimation.totals.query import Query
-from surveyfill.numerics.grouping import Floats, divide
+from surveyfill.numerics.grouping import Floats, Mask, divide
 from surveyfill.replication.weights import Weights
 from surveyfill.schemas.sections.estimates import Estimate
 from surveyfill.schemas.sections.variables import Within
 from surveyfill.schemas.spec import Spec, reachable
-from surveyfill.schemas.sql.expressions import parse
+from surveyfill.schemas.sql.expressions import inputs, parse
 from surveyfill.variables.levels import label, labels, match_levels
 from surveyfill.variables.wave_scopes import WaveScopes
 from surveyfill.variables.waves import Waves
@@ -56,6 +56,10 @@ class WaveShares:
 
     def scales(self, query: Query, options: Estimate) -> Floats:
         """For each domain, what its totals under the pooled weights are multiplied by."""
+        return divide(np.ones(query.size), self.taken(query, options) @ self.relative)
+
+    def taken(self, query: Query, options: Estimate) -> Mask:
+        """The waves that each domain takes in."""
         data, scopes = query.data, self._scopes(query.data)
         taken = np.ones((query.size, len(self.waves)), bool)
         if options.where:
@@ -67,7 +71,12 @@ class WaveShares:
             if scopes.is_shared(keys.name):
                 of_waves = data.resolved[keys.name].gather(scopes.examples)
                 taken &= labels(keys).to_numpy()[:, None] == labels(of_waves).to_numpy()
-        return divide(np.ones(query.size), taken @ self.relative)
+        return taken
+
+    def keeps_waves_whole(self, data: Completed, options: Estimate) -> bool:
+        """Whether `by` and `where` tell apart only units of different waves."""
+        names = [*options.by, *inputs(parse(options.where or "true"))]
+        return all(map(self._scopes(data).is_shared, names))
 
     def warn_of_empty_sums(self, data: Completed, options: Estimate, warn: Warn) -> None:
         """A household sum is 0, and not blank, in a wave that did not ask for what it adds up."""

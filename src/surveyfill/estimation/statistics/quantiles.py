@@ -16,12 +16,13 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from surveyfill.estimation.estimator import Estimator, Request
+from surveyfill.estimation.estimator import Estimator, Part, Request
 from surveyfill.estimation.inference.distribution import Distribution, share_error
 from surveyfill.estimation.inference.intervals import IntervalKind
 from surveyfill.estimation.partials import Columns, Lists
 from surveyfill.estimation.statistic import Statistic, over_first
 from surveyfill.estimation.statistic_kind import StatisticKind
+from surveyfill.estimation.totals.expansion import Term
 from surveyfill.estimation.totals.outcomes import outcomes
 from surveyfill.estimation.totals.query import Query
 from surveyfill.estimation.totals.terms import ONE, Quantity, Terms
@@ -32,14 +33,27 @@ from surveyfill.variables.levels import label
 
 
 def quantile(options: Quantile, request: Request) -> Estimator:
-    """Contrasts need errors on the variable's scale. The interval divides by s to get the share's again."""
-    terms, name, probabilities = request.terms, options.variable, np.array(options.probabilities)
+    query = request.query(having(options.variable, request.terms))
+    part = quantiles(request, query, options.variable, np.array(options.probabilities))
+    levels = [label(probability) for probability in options.probabilities]
+    return Estimator.of(replace(part, statistic=replace(part.statistic, levels=levels)))
+
+
+def having(name: str, terms: Terms) -> Term:
+    """1 for the units with a value of the variable, which must be a number."""
     terms.measure(name, "variable")
-    present = (terms.present(pl.col(name)),)
-    query = request.query(present)
+    return (terms.present(pl.col(name)),)
+
+
+def quantiles(request: Request, query: Query, name: str, probabilities: Floats, times: float = 1) -> Part:
+    """A positive multiple of each quantile. If there are several, the caller names their levels.
+
+    Contrasts need errors on the variable's scale. The interval divides by s to get the share's again.
+    """
+    terms = request.terms
     found = distributions(query, terms, name)
     point, slope, tie, limit, reached = np.full((5, len(probabilities), query.size), np.nan)
-    for domain, (own, size, heaviest) in enumerate(zip(found, *_sizes(query), strict=True)):
+    for domain, (own, size, heaviest) in enumerate(zip(found, *sizes(query), strict=True)):
         if len(own.values):
             point[:, domain] = limit[:, domain] = own.quantile(probabilities)
             slope[:, domain] = [own.slope(probability, size) for probability in probabilities]
@@ -52,9 +66,13 @@ def quantile(options: Quantile, request: Request) -> Estimator:
                 limit[at_top, domain], tie[at_top, domain] = own.values[-2], np.inf
             reached[:, domain] = own.share(limit[:, domain])
 
-    below: list[Quantity] = [
-        [(terms.function([name, *options.by], partial(_at_or_below, query, name, each)),)] for each in limit
-    ]
+    point, slope = times * point, times * slope
+    found = [replace(own, values=times * own.values) for own in found]
+    factors = {
+        probability: terms.function([name, *query.by], partial(_at_or_below, query, name, each))
+        for probability, each in zip(probabilities, limit, strict=True)
+    }
+    below: list[Quantity] = [[(factors[probability],)] for probability in probabilities]
     share = over_first(query.full_sample_totals([ONE, *below]))
     # With nothing above it, or at a probability of 0, the share says nothing of a quantile's error.
     has_error = (share < 1 - SHARE_ROUNDING) & (probabilities[:, None] > 0)
@@ -63,17 +81,15 @@ def quantile(options: Quantile, request: Request) -> Estimator:
         change = np.moveaxis(totals[1:] / totals[0], 0, -2) - share
         return np.asarray(np.moveaxis(point - slope * change, -2, 0))
 
-    levels = [label(probability) for probability in options.probabilities]
+    levels = [""] * len(probabilities) if len(probabilities) > 1 else None
     unit_variance = slope**2 * share * (1 - share)
-    statistic = Statistic(present, [ONE, *below], value, lambda *_: unit_variance, [], levels)
+    statistic = Statistic(having(name, terms), [ONE, *below], value, lambda *_: unit_variance, [], levels)
     part = request.part(replace(statistic, interval=IntervalKind.WOODRUFF), query)
     # An error of the quantile, divided by this, is that of a share at the probability.
     scale = slope * np.sqrt(divide(reached * (1 - reached), (probabilities * (1 - probabilities))[:, None]))
     details = _details(found, probabilities, slope=slope, share=reached, scale=scale, tie=tie)
     exact_bias = partial(_bias, found, probabilities, slope)
-    return Estimator.of(
-        replace(part, details=details, exact=point, exact_bias=exact_bias, has_error=has_error)
-    )
+    return replace(part, details=details, exact=point, exact_bias=exact_bias, has_error=has_error)
 
 
 def _bias(found: Sequence[Distribution], probabilities: Floats, slope: Floats, linear: Floats) -> Floats:
@@ -117,14 +133,14 @@ def _representatives(query: Query, terms: Terms, name: str) -> tuple[Ints, Float
     return union(units[~is_filled], filled[first]), weights
 
 
-def _sizes(query: Query) -> tuple[Floats, Floats]:
+def sizes(query: Query) -> tuple[Floats, Floats]:
     """For each domain, its effective size and the share of its heaviest unit."""
     members = query.members()
     weights = query.data.full_sample.weights.base[members.unit]
     counted, heaviest = members.fraction * weights, np.zeros(query.size)
     np.maximum.at(heaviest, members.domain, counted)
-    sizes = effective_sizes(members.domain, query.size, weights, members.fraction)
-    return sizes, divide(heaviest, sum_by(members.domain, query.size, counted))
+    effective = effective_sizes(members.domain, query.size, weights, members.fraction)
+    return effective, divide(heaviest, sum_by(members.domain, query.size, counted))
 
 
 def _at_or_below(query: Query, name: str, quantiles: Floats, frame: pl.DataFrame) -> pl.Series:
@@ -134,15 +150,16 @@ def _at_or_below(query: Query, name: str, quantiles: Floats, frame: pl.DataFrame
 
 def _details(found: Sequence[Distribution], probabilities: Floats, **numbers: Floats) -> Columns:
     """Each domain's distribution stands in its first row alone, which is the `holder` of its rows."""
-    sizes = np.outer([len(each.values) for each in found], np.arange(len(probabilities)) == 0).ravel()
+    lengths = np.outer([len(each.values) for each in found], np.arange(len(probabilities)) == 0).ravel()
     return {
         "probability": np.tile(probabilities, len(found)),
-        "coefficient": np.ones(len(sizes)),
-        "holder": np.repeat(np.arange(0.0, len(sizes), len(probabilities)), len(probabilities)),
+        "coefficient": np.ones(len(lengths)),
+        "holder": np.repeat(np.arange(0.0, len(lengths), len(probabilities)), len(probabilities)),
         **{key: values.T.ravel() for key, values in numbers.items()},
         **{
             key: Lists(
-                np.concatenate([np.zeros(0), *(getattr(each, key) for each in found)]), sizes.astype(np.intp)
+                np.concatenate([np.zeros(0), *(getattr(each, key) for each in found)]),
+                lengths.astype(np.intp),
             )
             for key in ("values", "shares")
         },

@@ -93,11 +93,12 @@ class Scores:
             ):
                 level, domain = np.nonzero(own)
                 for wanted in query.wanted([quantity]):
+                    size = wanted[0].size
                     if wanted not in first:
-                        first[wanted], totals = totals, totals + query.size
-                    entries.append(
-                        (rows + domain * part.levels + level, first[wanted] + domain, own[level, domain])
-                    )
+                        first[wanted], totals = totals, totals + size
+                    # The whole population has one total, which serves every domain.
+                    total = first[wanted] + np.minimum(domain, size - 1)
+                    entries.append((rows + domain * part.levels + level, total, own[level, domain]))
             rows += part.rows
         row, total, slope = stacked(entries)
         slopes = sparse.csr_array((slope, (row, total)), (rows, totals))
