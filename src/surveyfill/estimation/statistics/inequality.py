@@ -9,7 +9,8 @@ With Q the quantile function, let B(p) = E y 1[y ≤ Q(p)]. The quintile share i
     S = (μ − B(0.8)) / B(0.2),   with the influence   (y − b(0.8) − S b(0.2)) / B(0.2),
 
 where b(p) = (y − c) 1[y ≤ Q(p)], less its mean and plus B(p). c is what B gains as the quantile's share
-rises. It is Q(p); or 0 deep within a heap, where the quantile cannot move; or more near one, by `heaps.py`.
+rises. That is Q(p), and what `heaps.py` adds for the jumps of B, which is little unless incomes are heaped.
+Deep within a heap the quantile cannot move, and c is 0.
 
 Shapes: the totals, 2 × … × domains: a denominator, and that of the influence.
 """
@@ -28,7 +29,7 @@ from surveyfill.estimation.inference.distribution import Distribution
 from surveyfill.estimation.inference.intervals import ROUNDING, IntervalKind
 from surveyfill.estimation.statistic import Statistic, over_first
 from surveyfill.estimation.statistics.heaps import Reach
-from surveyfill.estimation.statistics.quantiles import distributions, having, sizes
+from surveyfill.estimation.statistics.quantiles import having, kept_distributions, sizes
 from surveyfill.estimation.totals.query import Query
 from surveyfill.estimation.totals.terms import ONE, Quantity
 from surveyfill.numerics.grouping import Floats, each_group
@@ -53,7 +54,7 @@ def gini(options: OfVariable, request: Request) -> Estimator:
     """Replicates divide by their own total income, which follows a very rich PSU's deletion more closely."""
     terms, name = request.terms, options.variable
     query = request.query(having(name, terms))
-    found = distributions(query, terms, name)
+    found = kept_distributions(query, terms, name)
     each = [_gini(own) if len(own.values) else _Linearised() for own in found]
     _warn_of_blanks(found, each, "the incomes add up to 0 or less", request)
     return _estimator(name, each, [(terms.factor(pl.col(name)),)], query, request)
@@ -62,7 +63,7 @@ def gini(options: OfVariable, request: Request) -> Estimator:
 def quintile_share(options: OfVariable, request: Request) -> Estimator:
     terms, name = request.terms, options.variable
     query = request.query(having(name, terms))
-    found = distributions(query, terms, name)
+    found = kept_distributions(query, terms, name)
     each = [
         _quintile_share(own, size, heaviest) if len(own.values) else _Linearised()
         for own, size, heaviest in zip(found, *sizes(query), strict=True)
@@ -111,7 +112,8 @@ def _quintile_share(own: Distribution, size: float, heaviest: float) -> _Lineari
     for at, probability in ((low, _FIFTH), (high, 1 - _FIFTH)):
         reach = Reach.of(own, probability, size, heaviest)
         near, incomes = mass[reach.at], y[reach.at]
-        jump = reach.jump(near * incomes, near)
+        # Any unit or household at the quantile counts wholly below it, on average by half its share too much.
+        jump = reach.jump(near * incomes, near) or y[at] * (near @ near) / (2 * near.sum())
         gains.append(y[at] + reach.added_slope(jump) if len(near) > 1 else 0.0)
         is_heaped |= reach.jump(near, near) > reach.se
 

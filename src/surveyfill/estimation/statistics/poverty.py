@@ -29,7 +29,7 @@ from surveyfill.estimation.inference.distribution import Distribution, share_err
 from surveyfill.estimation.inference.intervals import ROUNDING, IntervalKind
 from surveyfill.estimation.statistic import Statistic
 from surveyfill.estimation.statistics.heaps import Reach
-from surveyfill.estimation.statistics.quantiles import distributions, having, quantiles, sizes
+from surveyfill.estimation.statistics.quantiles import having, kept_distributions, quantiles, sizes
 from surveyfill.estimation.totals.population import PopulationQuery, of_everyone
 from surveyfill.estimation.totals.query import Query
 from surveyfill.estimation.totals.terms import ONE, Quantity
@@ -149,7 +149,7 @@ def poverty_rate(options: Poverty, request: Request) -> Estimator:
     query = PopulationQuery(terms, options.by, options.where, present)
     lines = [
         _Line(incomes, options.of_median, size, heaviest)
-        for incomes, size, heaviest in zip(distributions(whole, terms, name), *sizes(whole), strict=True)
+        for incomes, size, heaviest in zip(kept_distributions(whole, terms, name), *sizes(whole), strict=True)
     ]
     rates = _rates(options, request, query, whole, lines)
     if rates.jump.any():
@@ -181,7 +181,7 @@ def _rates(options: Poverty, request: Request, query: Query, whole: Query, lines
     counts, population = (each.full_sample_totals([ONE])[0] for each in (crossed, whole))
     count, poor, lower, both, slope, jump = np.zeros((6, whole.size, query.size))
     for own, domain, wave, units in zip(
-        distributions(crossed, request.terms, options.variable), domains, waves, counts, strict=True
+        kept_distributions(crossed, request.terms, options.variable), domains, waves, counts, strict=True
     ):
         if len(own.values):
             line, at = lines[wave], (wave, domain)

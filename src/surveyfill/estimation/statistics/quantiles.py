@@ -112,6 +112,11 @@ def distributions(query: Query, terms: Terms, name: str) -> list[Distribution]:
     return found
 
 
+def kept_distributions(query: Query, terms: Terms, name: str) -> list[Distribution]:
+    """`distributions`, for statistics of which several are asked of one variable and the same domains."""
+    return query.data.once((Distribution, query.selection, name), lambda: distributions(query, terms, name))
+
+
 def _representatives(query: Query, terms: Terms, name: str) -> tuple[Ints, Floats]:
     """Units, and weights under which they alone have the sample's distribution.
 
