@@ -13,7 +13,7 @@ from surveyfill.estimation.totals.completed import Completed
 from surveyfill.estimation.totals.terms import Terms
 from surveyfill.numerics.grouping import Mask, cross
 from surveyfill.replication.design import SampleDesign
-from surveyfill.schemas.sections.estimates import Estimate
+from surveyfill.schemas.sections.estimates import Estimate, Poverty
 from surveyfill.schemas.sections.section import Mention
 from surveyfill.schemas.sql.expressions import holds, parse
 from surveyfill.variables.derived import Variables, applies, scope_of
@@ -30,6 +30,8 @@ def check_estimate(options: Estimate, place: str, data: Completed, warn: Warn, m
             f"{counted(count, 'respondent is', 'respondents are')} left out for a blank in "
             f"{' or '.join(names)} that no step imputes."
         )
+    if isinstance(options, Poverty) and options.where:
+        _warn_of_gaps_in_line(options, place, data, warn)
     # The bias check measures what these could only warn of.
     guess = ignore if measures_bias else warn
     check_means(options, place, data, guess)
@@ -38,6 +40,18 @@ def check_estimate(options: Estimate, place: str, data: Completed, warn: Warn, m
         guess(
             f"`{step.options.method}` takes {with_and(sorted(measured & step.gave))} from another file. Any "
             "change since then is a bias that the standard error leaves out. The bias check would measure it."
+        )
+
+
+def _warn_of_gaps_in_line(options: Poverty, place: str, data: Completed, warn: Warn) -> None:
+    """The line rests on the units outside `where` too."""
+    everyone, inside = (
+        _left_out(list(options.measures()), where, place, data)[1] for where in (None, options.where)
+    )
+    if everyone > inside:
+        warn(
+            f"the poverty line leaves out {counted(everyone, 'respondent')} of the whole sample, for a blank "
+            f"in {options.variable} that no step imputes."
         )
 
 

@@ -37,6 +37,7 @@ from surveyfill.numerics.weighted import quantile_positions
 from surveyfill.schemas.sections.estimates import OfVariable
 
 _FIFTH = 0.2
+_MOST_LOST = 0.9  # of a fifth's income, to one heap
 
 
 @dataclass(frozen=True)
@@ -109,11 +110,13 @@ def _quintile_share(own: Distribution, size: float, heaviest: float) -> _Lineari
     if not _is_positive(poorest, mass[: low + 1] @ np.abs(y[: low + 1])) or high == len(y) - 1:
         return _Linearised()
     value, gains, is_heaped = richest / poorest, [], False
-    for at, probability in ((low, _FIFTH), (high, 1 - _FIFTH)):
+    for at, probability, total in ((low, _FIFTH, poorest), (high, 1 - _FIFTH, richest)):
         reach = Reach.of(own, probability, size, heaviest)
         near, incomes = mass[reach.at], y[reach.at]
+        # The interval is on the scale of logarithms, where to lose a heap is more than to gain one.
+        jump = -total * np.log1p(-min(reach.jump(near * incomes, near) / total, _MOST_LOST))
         # Any unit or household at the quantile counts wholly below it, on average by half its share too much.
-        jump = reach.jump(near * incomes, near) or y[at] * (near @ near) / (2 * near.sum())
+        jump = jump or y[at] * (near @ near) / (2 * near.sum())
         gains.append(y[at] + reach.added_slope(jump) if len(near) > 1 else 0.0)
         is_heaped |= reach.jump(near, near) > reach.se
 
