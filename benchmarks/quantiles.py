@@ -1,9 +1,9 @@
-"""CPU time of quantiles and regressions against that of a mean, on 1,000,000 rows, and the peak memory.
+"""CPU time of quantiles, income indicators and regressions against a mean's, and the peak memory.
 
 Usage: python benchmarks/quantiles.py [ROWS]
 
-Each statistic is run by the command, in a process of its own, on 500 bootstrap replicates of
-2,000 PSUs and on 80 supplied ones. A fifth of `y` is imputed by `fefi`.
+Each statistic is run by the command, in a process of its own, on 1,000,000 rows with 500 bootstrap
+replicates of 2,000 PSUs and on 80 supplied ones. A fifth of `y` is imputed by `fefi`.
 """
 
 import sys
@@ -21,6 +21,10 @@ REPLICATES = {
 STATISTICS = {
     "mean": "{statistic: mean, variable: y, by: cell}",
     "three quantiles": "{statistic: quantile, variable: y, by: cell, probabilities: [0.25, 0.5, 0.75]}",
+    "gini": "{statistic: gini, variable: y, by: cell}",
+    "quintile share": "{statistic: quintile_share, variable: y, by: cell}",
+    "poverty line": "{statistic: poverty_line, variable: y}",
+    "poverty rate": "{statistic: poverty_rate, variable: y, by: cell}",
     "linear, 11 terms": "{statistic: regression, variable: y, predictors: [x, cell]}",
 }
 

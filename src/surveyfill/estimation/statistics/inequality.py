@@ -82,8 +82,9 @@ def quintile_share(options: OfVariable, request: Request) -> Estimator:
 
 def _gini(own: Distribution) -> _Linearised:
     mass = np.diff(own.shares, prepend=0)
-    if not _is_positive(mean := float(mass @ own.values), mass @ np.abs(own.values)):
+    if not _is_positive(mass, own.values):
         return _Linearised()
+    mean = float(mass @ own.values)
     # A is straight between the incomes, with the slope 2F − 1. Beyond them its slope is ±1.
     rises = np.diff(own.values) * (2 * own.shares[:-1] - 1)
     distances = mass @ (own.values - own.values[0]) + np.append(0, np.cumsum(rises))
@@ -107,7 +108,7 @@ def _quintile_share(own: Distribution, size: float, heaviest: float) -> _Lineari
     mass, y = np.diff(own.shares, prepend=0), own.values
     low, high = quantile_positions(own.shares, np.array([_FIFTH, 1 - _FIFTH])).tolist()
     poorest, richest = float(mass[: low + 1] @ y[: low + 1]), float(mass[high + 1 :] @ y[high + 1 :])
-    if not _is_positive(poorest, mass[: low + 1] @ np.abs(y[: low + 1])) or high == len(y) - 1:
+    if not _is_positive(mass[: low + 1], y[: low + 1]) or high == len(y) - 1:
         return _Linearised()
     value, gains, is_heaped = richest / poorest, [], False
     for at, probability, total in ((low, _FIFTH, poorest), (high, 1 - _FIFTH, richest)):
@@ -125,16 +126,16 @@ def _quintile_share(own: Distribution, size: float, heaviest: float) -> _Lineari
             (income - gain) * (income <= y[at]) + gain * own.shares[at]
             for at, gain in zip((low, high), gains, strict=True)
         )
-        return np.asarray(income - upper - value * lower) / poorest
+        return np.asarray((income - upper - value * lower) / poorest)
 
     # A poorest fifth of one unit or household shows nothing of how its income varies.
     has_error = low > 0 or mass[0] > reach.least_heap
-    return _Linearised(value, influence, mass @ influence(y) ** 2, has_error, is_heaped)
+    return _Linearised(value, influence, float(mass @ influence(y) ** 2), has_error, is_heaped)
 
 
-def _is_positive(total: float, magnitude: float) -> bool:
-    """Beyond the rounding of gains and losses that cancel."""
-    return bool(total > ROUNDING * magnitude)
+def _is_positive(mass: Floats, values: Floats) -> bool:
+    """Their total, beyond the rounding of gains and losses that cancel."""
+    return bool(mass @ values > ROUNDING * (mass @ np.abs(values)))
 
 
 def _warn_of_blanks(
@@ -156,7 +157,8 @@ def _estimator(
     def value(totals: NDArray[Any]) -> NDArray[Any]:
         return np.asarray(point[0] + over_first(totals))
 
-    present, quantities = having(name, request.terms), [denominator, [(influence,)]]
+    present = having(name, request.terms)
+    quantities: list[Quantity] = [denominator, [(influence,)]]
     statistic = Statistic(present, quantities, value, lambda *_: unit_variance, interval=IntervalKind.LOG)
     has_error = np.array([[own.has_error for own in each]], bool)
     return Estimator.of(replace(request.part(statistic, query), exact=point, has_error=has_error))
