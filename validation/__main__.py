@@ -10,6 +10,7 @@ from validation import (
     further_statistics,
     hard_populations,
     household_sums,
+    income,
     letters,
     models,
     panel,
@@ -28,6 +29,7 @@ STUDIES = {
         reference_survey,
         panel,
         household_sums,
+        income,
     )
 }
 

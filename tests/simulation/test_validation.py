@@ -11,6 +11,7 @@ from validation import (
     further_statistics,
     hard_populations,
     household_sums,
+    income,
     letters,
     reference_survey,
 )
@@ -71,6 +72,14 @@ def test_samples_of_households_are_near_their_population():
     rows = household_sums.estimates("pmm", 0, count=3)
     assert rows["name"].value_counts()["count"].to_list() == [3] * 3
     assert ((rows["estimate"] - rows["truth"]).abs() < 4 * rows["se"]).all()
+
+
+@pytest.mark.parametrize(("method", "is_heaped", "batch"), [("hot_deck", False, 0), ("fefi", True, 1)])
+def test_samples_of_incomes_are_near_their_population(method, is_heaped, batch):
+    rows = income.estimates(method, is_heaped, batch, count=3)
+    assert rows["name"].value_counts()["count"].to_list() == [3] * 10
+    assert ((rows["estimate"] - rows["truth"]).abs() < 4 * rows["se"]).all()
+    assert income.tabulated(rows)["income"].count("**") == 2 * 2 * 10
 
 
 def test_each_sample_of_a_hard_population_has_each_estimate_and_its_bias():
