@@ -154,6 +154,11 @@ def _variance(content: Content) -> Iterator[str]:
             "Korn's predictive margins."
         )
     asked = {each.statistic for each in spec.estimates}
+    if asked & {"gini", "quintile_share", "poverty_rate"}:
+        yield "Indicators of inequality and poverty were linearised, by each unit's influence on them."
+    if asked & {"poverty_line", "poverty_rate"}:
+        whose = "each wave's" if spec.data.has_waves else "the"
+        yield f"The poverty line is a multiple of the median of {whose} whole population, and is an estimate."
     kinds = {"proportion": "Korn and Graubard's for proportions", "quantile": "Woodruff's for quantiles"}
     # Those of multiply imputed quantiles are Student's.
     used = [kind for key, kind in kinds.items() if key in asked and content.repetitions == 1]
