@@ -7,7 +7,7 @@ predictor, so that a donor stands for the population (Andridge and Little 2009).
 axes and recipients × axes.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -26,6 +26,8 @@ from surveyfill.imputation.imputed_value import ImputedValue
 from surveyfill.imputation.method import ImputationMethod
 from surveyfill.imputation.models.linear import LinearModel
 from surveyfill.imputation.problem import ImputationProblem
+from surveyfill.imputation.variance import pmm_refit
+from surveyfill.imputation.variance.refit import RefitAdjustment
 from surveyfill.imputation.variance.residual_transfer import ResidualTransfer, against_neighbours
 from surveyfill.imputation.variance.step_variance import FilledStep, StepVariance
 from surveyfill.numerics.grouping import Floats, Ints, encode
@@ -55,10 +57,7 @@ class Space:
     @classmethod
     def of_predictions(cls, options: Pmm, problem: ImputationProblem) -> "Space":
         """Each variable's prediction, in its own standard deviations. A category has one for each level."""
-        outcomes, pools = _outcomes(problem), problem.pools
-        model = LinearModel.regression(
-            predicting_from_weight(problem) if options.matches_on_weight else problem
-        )
+        outcomes, pools, model = _outcomes(problem), problem.pools, _model(options, problem)
         coefficients = model.solved(outcomes)
         donors = model.predict(coefficients, model.z, pools.donor_pool)
         return cls(donors, model.predict(coefficients, model.x[pools.recipient], pools.recipient_pool), 2)
@@ -103,11 +102,20 @@ def _by_prediction(options: Pmm, problem: ImputationProblem, space: Space) -> Ch
     return Choice(tried, space.distance)
 
 
+def _model(options: Pmm, problem: ImputationProblem) -> LinearModel:
+    return LinearModel.regression(predicting_from_weight(problem) if options.matches_on_weight else problem)
+
+
+def _of_donors(problem: ImputationProblem) -> dict[str, Floats]:
+    return {
+        name: _numeric(problem, name, problem.pools.donor, f"{problem.place}.variables")
+        for name in problem.names
+    }
+
+
 def _outcomes(problem: ImputationProblem) -> Floats:
     """The step's variables as numbers, beside the pools' donors, standardised."""
-    y = np.hstack(
-        [_numeric(problem, name, problem.pools.donor, f"{problem.place}.variables") for name in problem.names]
-    )
+    y = np.hstack(list(_of_donors(problem).values()))
     # Of two levels, the second's prediction follows from the first's.
     is_binary = len(problem.names) == 1 and y.shape[1] == 2
     y = np.nan_to_num(y[:, :1] if is_binary else y)
@@ -154,6 +162,13 @@ def _variance(
     return StepVariance(transfer=transfer)
 
 
+def _variance_of_pmm(options: Pmm, step: FilledStep) -> StepVariance:
+    def refits() -> Iterator[RefitAdjustment]:
+        return pmm_refit.refits(step, _model(options, step.problem), _of_donors(step.problem))
+
+    return replace(_variance(Space.of_predictions, options, step), refits=refits)
+
+
 def _donors(k: int) -> str:
     return "the nearest donor" if k == 1 else f"one of the {k} nearest donors"
 
@@ -172,7 +187,7 @@ NEAREST = ImputationMethod(
 )
 PMM = ImputationMethod(
     impute=partial(_impute, Space.of_predictions),
-    variance=partial(_variance, Space.of_predictions),
+    variance=_variance_of_pmm,
     describe=lambda s: f"by predictive mean matching on {names(s.predictors)}, from {_donors(s.k)}",
     explain=partial(_explain, "in the value predicted from"),
 )

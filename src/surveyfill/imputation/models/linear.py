@@ -144,9 +144,9 @@ class LinearModel:
     def refitted(self, residuals: Floats, weights: Weights) -> Floats:
         """The change in β under each column of weights: pools × p × columns.
 
-        It is 0 in a pool without donors.
+        It is 0 in a pool without donors. A regression's residuals may be donors × k, which puts k first.
         """
-        pools = self.pools
+        pools, terms = self.pools, self.z.shape[1]
         if self.is_ratio:
             sums = [
                 weights.totals(pools.donor_pool, pools.count, pools.donor, v)
@@ -155,11 +155,13 @@ class LinearModel:
             changes = divide(sums[0], sums[1])[:, None]
         else:
             root = np.ones(len(residuals)) if self.curvature is None else np.sqrt(self.curvature)
-            gram = replicate_grams(
-                np.column_stack([self.z * root[:, None], divide(residuals, root)]), pools, weights
+            scaled = divide(residuals.reshape(len(root), -1), root[:, None])
+            gram = replicate_grams(np.column_stack([self.z * root[:, None], scaled]), pools, weights)
+            changes = solve_normal(gram[:, :, :terms, :terms], gram[:, :, :terms, terms:])[0].transpose(
+                3, 0, 2, 1
             )
-            changes = solve_normal(gram[:, :, :-1, :-1], gram[:, :, :-1, -1])[0].swapaxes(1, 2)
-        changes[:, :, 0] = 0
+            changes = changes.reshape(*residuals.shape[1:], *changes.shape[1:])
+        changes[..., 0] = 0
         return changes
 
 

@@ -1,0 +1,87 @@
+"""The refit adjustment for predictive mean matching, whose donors depend on the fitted coefficients.
+
+Where recipient j's prediction matches that of its donor i, the value y_i is x_j′β plus the donor's residual.
+So a replicate moves it as it would a regression's value with that residual added, by (x_j − x_i)′(β(r) − β).
+Without that, the chance in β is left out of a difference between domains of a predictor. A match can be
+loose, above all on several predictions at once. With λ the slope of the donors' predictions on their
+recipients' within pools, and x̄ the mean of the pool's recipients, the loading is
+
+    λ x_j + (1 − λ) x̄ − x_i.
+
+A function g moves by its least-squares slope in y, taken over values that donors have: one of each level of a
+category, or evenly spaced quantiles of a number. This is our own extension of Rao and Shao's (1992) adjustment.
+
+Shapes: the outcomes, donors × k; the coefficients, pools × terms × k; the loadings, recipients × (terms + 1),
+of which the last is that of x̄′β.
+"""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from surveyfill.imputation.models.linear import LinearModel
+from surveyfill.imputation.variance.perturbations import Perturbations
+from surveyfill.imputation.variance.refit import Errors, Loadings, RefitAdjustment
+from surveyfill.imputation.variance.step_variance import FilledStep
+from surveyfill.numerics.grouping import Floats, Ints, divide, sum_by
+
+_QUANTILES = 12
+
+
+def refits(step: FilledStep, model: LinearModel, outcomes: Mapping[str, Floats]) -> Iterator[RefitAdjustment]:
+    """A variable's outcomes are itself, or the indicator of each of its levels. They are NaN for a blank."""
+    problem, draws, pools = step.problem, step.draws, step.problem.pools
+    for name, every in outcomes.items():
+        rows = np.flatnonzero(problem.lacking(draws.unit)[name])
+        if not len(rows) or len(tried := _tried(every)) < 2:
+            continue
+        units, pool = draws.unit[rows], problem.pool_of_unit[draws.unit[rows]]
+        own, of_donors = model.x[units], model.x[draws.donor[rows]]
+        centres = divide(sum_by(pool, pools.count, own), np.bincount(pool, minlength=pools.count)[:, None])
+        y = np.nan_to_num(every[:, 1:] if every.shape[1] > 1 else every)
+        coefficients = model.solved(y)
+        residuals = y - model.predict(coefficients, model.z, pools.donor_pool)
+        wanted, found = (model.predict(coefficients, x - centres[pool], pool) for x in (own, of_donors))
+        closeness = np.clip(divide((wanted * found).sum(axis=0), (wanted**2).sum(axis=0)), 0, 1)
+        slopes, changes = (
+            np.linalg.pinv(y[tried] - y[tried].mean(axis=0)),
+            model.refitted(residuals, step.weights),
+        )
+        for at, close in enumerate(closeness):
+            effects = _with_centres(model.effects(residuals[:, at]), centres[pools.donor_pool])
+            loadings = np.column_stack([close * own - of_donors, np.full(len(units), 1 - close)])
+            yield RefitAdjustment(
+                _slopes(step, name, rows, pools.donor[tried], slopes[at]),
+                Loadings(pool, loadings),
+                _with_centres(changes[at], centres[..., None]),
+                Errors(pools.donor, Loadings(pools.donor_pool, effects), np.zeros(len(units))),
+            )
+
+
+def _with_centres(of_terms: Floats, centres: Floats) -> Floats:
+    """The terms are on the second axis."""
+    return np.concatenate([of_terms, (of_terms * centres).sum(axis=1, keepdims=True)], axis=1)
+
+
+def _tried(outcomes: Floats) -> Ints:
+    """Positions among the donors. None, if they all agree."""
+    known = np.flatnonzero(~np.isnan(outcomes[:, 0]))
+    if outcomes.shape[1] > 1:
+        return known[outcomes[known].argmax(axis=0)]
+    order = known[np.argsort(outcomes[known, 0], kind="stable")]
+    if not len(order) or not np.ptp(outcomes[order]):
+        return order[:0]
+    spaced = order[(2 * np.arange(_QUANTILES) + 1) * len(order) // (2 * _QUANTILES)]
+    distinct = len(np.unique(outcomes[spaced]))
+    return spaced if distinct > 2 else (spaced if distinct == 2 else order)[[0, -1]]
+
+
+def _slopes(step: FilledStep, name: str, rows: Ints, donors: Ints, coefficients: Floats) -> Perturbations:
+    """Each of these rows of the draws, with each donor's value of the variable in turn."""
+    problem, draws = step.problem, step.draws
+    is_used = np.abs(coefficients) > 1e-9 * np.abs(coefficients).max()
+    entry, at = np.divmod(np.arange(len(rows) * is_used.sum()), is_used.sum())
+    units = draws.unit[rows]
+    offered = problem.values[draws.donor[rows][entry]].with_columns(problem.values[name][donors[is_used][at]])
+    values = problem.mended(units[entry], offered)[0]
+    return Perturbations(problem.units, units, entry, coefficients[is_used][at], values)
