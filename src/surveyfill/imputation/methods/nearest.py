@@ -26,7 +26,7 @@ from surveyfill.imputation.imputed_value import ImputedValue
 from surveyfill.imputation.method import ImputationMethod
 from surveyfill.imputation.models.linear import LinearModel
 from surveyfill.imputation.problem import ImputationProblem
-from surveyfill.imputation.variance import pmm_refit
+from surveyfill.imputation.variance import matching_refit
 from surveyfill.imputation.variance.refit import RefitAdjustment
 from surveyfill.imputation.variance.residual_transfer import ResidualTransfer, against_neighbours
 from surveyfill.imputation.variance.step_variance import FilledStep, StepVariance
@@ -164,7 +164,7 @@ def _variance(
 
 def _variance_of_pmm(options: Pmm, step: FilledStep) -> StepVariance:
     def refits() -> Iterator[RefitAdjustment]:
-        return pmm_refit.refits(step, _model(options, step.problem), _of_donors(step.problem))
+        return matching_refit.refits(step, _model(options, step.problem), _of_donors(step.problem))
 
     return replace(_variance(Space.of_predictions, options, step), refits=refits)
 
