@@ -25,7 +25,6 @@ METHODS: dict[str, dict[str, Any]] = {
     "fefi": {"method": "fefi", **_CELLS},
     "abb": {"method": "abb", **_CELLS},
     "auto": {"method": "auto"},
-    "auto, predictors": {"method": "auto", "predictors": ["schooling"]},
 }
 REPLICATES: dict[str, dict[str, Any]] = {
     "jackknife": {"method": "jackknife"},
@@ -82,7 +81,7 @@ def _entries() -> list[dict[str, Any]]:
 
 def estimates(method: str, is_heaped: bool, batch: int, count: int = BATCH) -> pl.DataFrame:
     """Of `count` samples. The batches take the replicate methods in turn."""
-    rng = np.random.default_rng([2009, list(METHODS).index(method.partition(",")[0]), batch])
+    rng = np.random.default_rng([2009, list(METHODS).index(method), batch])
     replicates = list(REPLICATES)[batch % len(REPLICATES)]
     drawn = np.ravel([rng.choice(PSUS, DRAWN, replace=False) for _ in range(count)])
     sample, number = np.divmod(np.arange(len(drawn)), DRAWN)
@@ -108,7 +107,7 @@ def estimates(method: str, is_heaped: bool, batch: int, count: int = BATCH) -> p
 
 
 def tabulated(rows: pl.DataFrame) -> dict[str, str]:
-    imputed = rows.filter(pl.col("imputed_share") > 0, ~pl.col("case").str.contains("predictors"))
+    imputed = rows.filter(pl.col("imputed_share") > 0)
     rows = pl.concat([rows, imputed.with_columns(case=pl.format("All four, `{}`", "replicates"))])
     found = {(row["case"], row["name"]): row for row in summary(rows, "case", "name").iter_rows(named=True)}
 

@@ -126,3 +126,11 @@ def test_evaluate_compares_it(project):
     }
     assert results["auto"]["predictors"] == ["age"] and "tree" in results
     assert results["auto"]["error"] < results["hot_deck"]["error"]
+
+
+@pytest.mark.parametrize(("rates", "cells"), [((0.1, 0.4), ["w"]), ((0.25, 0.25), [])])
+def test_the_weight_is_used_if_nonresponse_depends_on_it(project, rates, cells):
+    rng, heavy = np.random.default_rng(0), np.arange(1000) % 2
+    gaps = pl.Series(rng.random(1000) < np.array(rates)[heavy])
+    data = {"w": 1.0 + 3 * heavy, "y": pl.Series(rng.normal(heavy)).set(gaps, None)}
+    assert chosen(project, "y", [mean("y")], data, design={"weight": "w"}) == [(["y"], "hot_deck", cells, [])]

@@ -20,6 +20,7 @@ from surveyfill.imputation.roles import has_all
 from surveyfill.imputation.trials.odds import classes_of, informative
 from surveyfill.schemas.sections.data import WAVE
 from surveyfill.schemas.sections.imputation import AnyImputation, Auto, ImputeStep
+from surveyfill.schemas.sections.section import several
 from surveyfill.schemas.spec import Spec, reachable
 from surveyfill.variables.derived import scope_of
 
@@ -79,9 +80,11 @@ class _Choice:
 
     @cached_property
     def _differing(self) -> dict[str, list[str]]:
-        """For each variable, the breakdowns and weighting variables on which its nonresponse depends."""
+        """For each variable, those on which its nonresponse depends: breakdowns, the weighting's, the weight."""
         sample, imputed = self.sample, {name for step in self.spec.impute for name in step.variables}
-        named = dict.fromkeys([*commonest_breakdowns(self.spec), *self.weighting])
+        named = dict.fromkeys(
+            [*commonest_breakdowns(self.spec), *self.weighting, *several(self.spec.design.weight)]
+        )
         complete = (name for name in named if sample.variables.sources([name]).isdisjoint(imputed))
         classes, found = (
             {name: classes_of(sample.frame[name], sample.is_number(name)) for name in complete},
