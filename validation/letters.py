@@ -12,7 +12,11 @@ from validation.populations import POPULATIONS, PSUS, UNITS
 from validation.simulating import finished, share_error, side_by_side
 
 SAMPLES, BATCH, COLUMNS = 500, 20, 4
-METHODS = ("hot_deck", "abb")
+_IN_GROUPS, _ON_THE_BANNER = (
+    {"cells": ["sample", "group"]},
+    {"cells": "sample", "predictors": ["x", "group", "side"]},
+)
+METHODS = {"hot_deck": _IN_GROUPS, "abb": _IN_GROUPS, "pmm": _ON_THE_BANNER, "tree": _ON_THE_BANNER}
 
 
 def letters(population: str, method: str, batch: int) -> pl.DataFrame:
@@ -26,9 +30,10 @@ def letters(population: str, method: str, batch: int) -> pl.DataFrame:
     keys = {"rows": ["y", "high"], "banner": "side"}
     spec = {
         "seed": batch,
+        "columns": {name: {"type": "category"} for name in ("group", "side")},
         "derive": {"high": f"y > {source.units['y'].mean()}"},
         "design": {"weight": "w", "psu": "psu"},
-        "impute": [{"variables": "y", "method": method, "cells": ["sample", "group"]}],
+        "impute": [{"variables": "y", "method": method} | METHODS[method]],
         "tables": [
             keys | {"name": f"{adjust} {sample}", "adjust": adjust, "where": f"sample = {sample}"}
             for adjust in ("none", "holm")

@@ -76,3 +76,34 @@ def test_a_census(name):
     ratio = (found["se"] ** 2).mean() / np.var((found["estimate"] - true).to_numpy())
     print(name, ratio)
     assert 0.84 < ratio < 1.16
+
+
+@pytest.mark.parametrize("method", ["pmm", "tree"])
+@pytest.mark.parametrize("kind", ["number", "category"])
+def test_a_difference_between_domains_of_a_predictor_counts_the_fit(method, kind):
+    """The predictors tell nothing, so the fit follows chance alone.
+
+    The variance is known to 4% from 1,200 samples. Without the refit adjustment the ratio is under 0.8.
+    """
+    rng, row = np.random.default_rng(0), np.arange(1200 * 300)
+    y = rng.normal(size=len(row))
+    frame = pl.DataFrame(
+        {name: rng.integers(0, size, len(row)) for name, size in (("a", 2), ("b", 4), ("c", 6))}
+    )
+    frame = frame.with_columns(
+        y=y if kind == "number" else y > 0, sample=row // 300, psu=row % 30, w=rng.lognormal(0, 0.3, len(row))
+    )
+    spec = plan({"method": method, "predictors": ["a", "b", "c"]}) | {
+        "columns": {name: {"type": "category"} for name in "abc"},
+        "design": {"weight": "w", "psu": "psu"},
+        "estimates": [
+            mean("y", name="m", by=["sample", "a"]),
+            {"statistic": "difference", "of": "m", "between": "a"},
+        ],
+    }
+    gaps = in_memory(
+        spec, frame.with_columns(pl.when(pl.Series(rng.random(len(row)) > 0.35)).then("y"))
+    ).remove(name="m")
+    ratio = (gaps["se"] ** 2).mean() / (gaps["estimate"] ** 2).mean()
+    print(method, kind, ratio)
+    assert 0.85 < ratio < 1.2

@@ -17,9 +17,11 @@ import polars as pl
 from surveyfill.imputation.donors.drawing import PpsSampler
 from surveyfill.imputation.donors.line import DonorLine
 from surveyfill.imputation.donors.weight_classes import log_weights
+from surveyfill.imputation.models.linear import LinearModel
 from surveyfill.imputation.pools import Pools
 from surveyfill.imputation.problem import ImputationProblem
 from surveyfill.numerics.grouping import Floats, Ints
+from surveyfill.schemas.sections.imputation import ImputeStep
 
 LOG_WEIGHT = "\0log weight"
 
@@ -31,6 +33,10 @@ def predicting_from_weight(problem: ImputationProblem) -> ImputationProblem:
         return problem
     frame = problem.frame.with_columns(pl.Series(LOG_WEIGHT, logs))
     return replace(problem, auxiliaries=[*problem.auxiliaries, LOG_WEIGHT], look=lambda: frame)
+
+
+def prediction_model(options: ImputeStep, problem: ImputationProblem) -> LinearModel:
+    return LinearModel.regression(predicting_from_weight(problem) if options.matches_on_weight else problem)
 
 
 @dataclass(frozen=True)

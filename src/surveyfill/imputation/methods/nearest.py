@@ -7,30 +7,27 @@ predictor, so that a donor stands for the population (Andridge and Little 2009).
 axes and recipients × axes.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-import polars as pl
 
-from surveyfill.errors import SpecError, with_and
-from surveyfill.fitting.glm import MOST_TERMS
+from surveyfill.errors import with_and
+from surveyfill.imputation.donors.coordinates import coordinates, is_ordered
 from surveyfill.imputation.donors.drawing import Choice, draw_passing_donors, resample
-from surveyfill.imputation.donors.mean_matching import MeanMatching, predicting_from_weight
+from surveyfill.imputation.donors.mean_matching import MeanMatching, prediction_model
 from surveyfill.imputation.donors.neighbours import Neighbours
 from surveyfill.imputation.donors.weight_classes import log_weights
 from surveyfill.imputation.fills import Draws
 from surveyfill.imputation.imputed_value import ImputedValue
 from surveyfill.imputation.method import ImputationMethod
-from surveyfill.imputation.models.linear import LinearModel
 from surveyfill.imputation.problem import ImputationProblem
-from surveyfill.imputation.variance import matching_refit
-from surveyfill.imputation.variance.refit import RefitAdjustment
+from surveyfill.imputation.variance.matching_refit import refits
 from surveyfill.imputation.variance.residual_transfer import ResidualTransfer, against_neighbours
 from surveyfill.imputation.variance.step_variance import FilledStep, StepVariance
-from surveyfill.numerics.grouping import Floats, Ints, encode
+from surveyfill.numerics.grouping import Floats, Ints
 from surveyfill.phrases import names
 from surveyfill.schemas.sections.imputation import Nearest, Pmm
 
@@ -46,18 +43,18 @@ class Space:
         """The Euclidean distance in standard deviations, or with any category Gower's (1971) distance."""
         rows = np.concatenate([problem.pools.donor, problem.pools.recipient])
         donors = len(problem.pools.donor)
-        columns = [_numeric(problem, name, rows, f"{problem.place}.on") for name in problem.auxiliaries]
-        gower = not all(_is_ordered(problem, name) for name in problem.auxiliaries)
+        columns = [coordinates(problem, name, rows, "on") for name in problem.auxiliaries]
+        gower = not all(is_ordered(problem, name) for name in problem.auxiliaries)
         for axes, name in zip(columns, problem.auxiliaries, strict=True):
             axes -= axes.mean(axis=0)
-            axes /= ((np.ptp(axes) if gower else axes.std()) or 1) if _is_ordered(problem, name) else 2
+            axes /= ((np.ptp(axes) if gower else axes.std()) or 1) if is_ordered(problem, name) else 2
         points = np.hstack(columns)
         return cls(points[:donors], points[donors:], 1 if gower else 2).with_weight(options, problem)
 
     @classmethod
     def of_predictions(cls, options: Pmm, problem: ImputationProblem) -> "Space":
         """Each variable's prediction, in its own standard deviations. A category has one for each level."""
-        outcomes, pools, model = _outcomes(problem), problem.pools, _model(options, problem)
+        outcomes, pools, model = _outcomes(problem), problem.pools, prediction_model(options, problem)
         coefficients = model.solved(outcomes)
         donors = model.predict(coefficients, model.z, pools.donor_pool)
         return cls(donors, model.predict(coefficients, model.x[pools.recipient], pools.recipient_pool), 2)
@@ -102,39 +99,13 @@ def _by_prediction(options: Pmm, problem: ImputationProblem, space: Space) -> Ch
     return Choice(tried, space.distance)
 
 
-def _model(options: Pmm, problem: ImputationProblem) -> LinearModel:
-    return LinearModel.regression(predicting_from_weight(problem) if options.matches_on_weight else problem)
-
-
-def _of_donors(problem: ImputationProblem) -> dict[str, Floats]:
-    return {
-        name: _numeric(problem, name, problem.pools.donor, f"{problem.place}.variables")
-        for name in problem.names
-    }
-
-
 def _outcomes(problem: ImputationProblem) -> Floats:
     """The step's variables as numbers, beside the pools' donors, standardised."""
-    y = np.hstack(list(_of_donors(problem).values()))
+    y = np.hstack([coordinates(problem, name, problem.pools.donor, "variables") for name in problem.names])
     # Of two levels, the second's prediction follows from the first's.
     is_binary = len(problem.names) == 1 and y.shape[1] == 2
     y = np.nan_to_num(y[:, :1] if is_binary else y)
     return np.asarray((y - y.mean(axis=0)) / np.where(y.std(axis=0) > 0, y.std(axis=0), 1))
-
-
-def _is_ordered(problem: ImputationProblem, name: str) -> bool:
-    return problem.is_number(name) or problem.frame.schema[name].is_temporal()
-
-
-def _numeric(problem: ImputationProblem, name: str, rows: Ints, place: str) -> Floats:
-    column = problem.frame[name].gather(rows)
-    if _is_ordered(problem, name):
-        return column.to_physical().cast(pl.Float64).to_numpy()[:, None].copy()
-    codes, levels = encode(column)
-    if len(levels) > MOST_TERMS:
-        cause = f"{name} has {len(levels):,} levels, and a distance takes {MOST_TERMS}"
-        raise SpecError.at(place, cause, "Use it in `cells`, or group its values with `derive`.")
-    return np.asarray(codes[:, None] == np.arange(len(levels)), np.float64)
 
 
 def _impute(
@@ -163,10 +134,7 @@ def _variance(
 
 
 def _variance_of_pmm(options: Pmm, step: FilledStep) -> StepVariance:
-    def refits() -> Iterator[RefitAdjustment]:
-        return matching_refit.refits(step, _model(options, step.problem), _of_donors(step.problem))
-
-    return replace(_variance(Space.of_predictions, options, step), refits=refits)
+    return replace(_variance(Space.of_predictions, options, step), refits=lambda: refits(options, step))
 
 
 def _donors(k: int) -> str:

@@ -16,6 +16,9 @@ from surveyfill.imputation.problem import ImputationProblem
 from surveyfill.numerics.grouping import Floats, Ints, divide, even_blocks, grouped, sum_by, union
 from surveyfill.replication.weights import Weights
 
+# Each block of replicates goes through all the donors, so it is this much larger than other work's.
+_BLOCKS_OF_GRAMS = 4
+
 
 def predictors_of(problem: ImputationProblem) -> Predictors:
     if not problem.auxiliaries:
@@ -156,10 +159,11 @@ class LinearModel:
         else:
             root = np.ones(len(residuals)) if self.curvature is None else np.sqrt(self.curvature)
             scaled = divide(residuals.reshape(len(root), -1), root[:, None])
-            gram = replicate_grams(np.column_stack([self.z * root[:, None], scaled]), pools, weights)
-            changes = solve_normal(gram[:, :, :terms, :terms], gram[:, :, :terms, terms:])[0].transpose(
-                3, 0, 2, 1
-            )
+            rows, solved = np.column_stack([self.z * root[:, None], scaled]), []
+            for _, block in weights.in_blocks(pools.count * rows.shape[1] ** 2 // _BLOCKS_OF_GRAMS):
+                gram = replicate_grams(rows, pools, block)
+                solved.append(solve_normal(gram[:, :, :terms, :terms], gram[:, :, :terms, terms:])[0])
+            changes = np.concatenate(solved, axis=1).transpose(3, 0, 2, 1)
             changes = changes.reshape(*residuals.shape[1:], *changes.shape[1:])
         changes[..., 0] = 0
         return changes

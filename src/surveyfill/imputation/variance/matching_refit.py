@@ -1,39 +1,50 @@
-"""The refit adjustment for predictive mean matching, whose donors depend on the fitted coefficients.
+"""The refit adjustment for `pmm` and `tree`, whose choice of donor rests on a fit to the donors' values.
 
 Where recipient j's prediction matches that of its donor i, the value y_i is x_j′β plus the donor's residual.
 So a replicate moves it as it would a regression's value with that residual added, by (x_j − x_i)′(β(r) − β).
 Without that, the chance in β is left out of a difference between domains of a predictor. A match can be
-loose, above all on several predictions at once. With λ the slope of the donors' predictions on their
-recipients' within pools, and x̄ the mean of the pool's recipients, the loading is
+loose, as on several predictions at once, or in a tree, for which the regression is only a working model.
+With λ the slope of the donors' predictions on their recipients' within pools, and x̄ the mean of the pool's
+recipients, the loading is
 
     λ x_j + (1 − λ) x̄ − x_i.
 
+A tree also follows chance in ways that no sum of effects does. Its λ is taken halfway to 1, which in
+simulations puts the variance nearest to the true one.
+
 A function g moves by its least-squares slope in y, taken over values that donors have: one of each level of a
-category, or evenly spaced quantiles of a number. This is our own extension of Rao and Shao's (1992) adjustment.
+category, or evenly spaced quantiles of a number. This is our own extension of the adjustment of Rao and Shao
+(1992).
 
 Shapes: the outcomes, donors × k; the coefficients, pools × terms × k; the loadings, recipients × (terms + 1),
 of which the last is that of x̄′β.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 import numpy as np
 
-from surveyfill.imputation.models.linear import LinearModel
+from surveyfill.imputation.donors.coordinates import coordinates
+from surveyfill.imputation.donors.mean_matching import prediction_model
 from surveyfill.imputation.variance.perturbations import Perturbations
 from surveyfill.imputation.variance.refit import Errors, Loadings, RefitAdjustment
 from surveyfill.imputation.variance.step_variance import FilledStep
 from surveyfill.numerics.grouping import Floats, Ints, divide, sum_by
+from surveyfill.schemas.sections.imputation import ImputeStep
 
 _QUANTILES = 12
+# No match is close on so many predictions, and each would be an adjustment of its own.
+_MOST_LEVELS = 20
 
 
-def refits(step: FilledStep, model: LinearModel, outcomes: Mapping[str, Floats]) -> Iterator[RefitAdjustment]:
-    """A variable's outcomes are itself, or the indicator of each of its levels. They are NaN for a blank."""
+def refits(options: ImputeStep, step: FilledStep) -> Iterator[RefitAdjustment]:
+    """One for a number, and one for each level of a category but its first."""
     problem, draws, pools = step.problem, step.draws, step.problem.pools
-    for name, every in outcomes.items():
+    model = prediction_model(options, problem)
+    for name in problem.names:
         rows = np.flatnonzero(problem.lacking(draws.unit)[name])
-        if not len(rows) or len(tried := _tried(every)) < 2:
+        every = coordinates(problem, name, pools.donor, "variables")
+        if not len(rows) or not 0 < every.shape[1] <= _MOST_LEVELS or len(tried := _tried(every)) < 2:
             continue
         units, pool = draws.unit[rows], problem.pool_of_unit[draws.unit[rows]]
         own, of_donors = model.x[units], model.x[draws.donor[rows]]
@@ -43,6 +54,7 @@ def refits(step: FilledStep, model: LinearModel, outcomes: Mapping[str, Floats])
         residuals = y - model.predict(coefficients, model.z, pools.donor_pool)
         wanted, found = (model.predict(coefficients, x - centres[pool], pool) for x in (own, of_donors))
         closeness = np.clip(divide((wanted * found).sum(axis=0), (wanted**2).sum(axis=0)), 0, 1)
+        closeness = (1 + closeness) / 2 if options.grows_tree else closeness
         slopes, changes = (
             np.linalg.pinv(y[tried] - y[tried].mean(axis=0)),
             model.refitted(residuals, step.weights),
