@@ -80,7 +80,7 @@ class _Choice:
 
     @cached_property
     def _differing(self) -> dict[str, list[str]]:
-        """For each variable, those on which its nonresponse depends: breakdowns, the weighting's, the weight."""
+        """For each variable, the breakdowns, weighting variables and weight that its gaps depend on."""
         sample, imputed = self.sample, {name for step in self.spec.impute for name in step.variables}
         named = dict.fromkeys(
             [*commonest_breakdowns(self.spec), *self.weighting, *several(self.spec.design.weight)]
