@@ -107,3 +107,26 @@ def test_a_difference_between_domains_of_a_predictor_counts_the_fit(method, kind
     ratio = (gaps["se"] ** 2).mean() / (gaps["estimate"] ** 2).mean()
     print(method, kind, ratio)
     assert 0.85 < ratio < 1.2
+
+
+@pytest.mark.parametrize("method", ["pmm", "tree"])
+@pytest.mark.parametrize("case", ["small cells", "a far recipient"])
+def test_the_fit_adds_little_to_an_overall_mean_however_unstable_it_is(method, case):
+    rng, size = np.random.default_rng(0), 800
+    x, gap = rng.normal(size=size), rng.random(size) < 0.3
+    frame = pl.DataFrame({"y": pl.Series(np.exp(x / 4 + rng.normal(0, 0.5, size))).set(pl.Series(gap), None)})
+    x[np.flatnonzero(gap)[0]] = 9999 if case == "a far recipient" else 0
+    frame = frame.with_columns(
+        x=x,
+        g=rng.choice(list("abcd"), size),
+        psu=np.arange(size) % 40,
+        cell=rng.integers(0, 40 if case == "small cells" else 1, size),
+    )
+    spec = {
+        "design": {"psu": "psu"},
+        "replicates": {"method": "bootstrap", "count": 100},
+        "impute": [{"variables": "y", "method": method, "predictors": ["x", "g"], "cells": "cell"}],
+        "estimates": [mean("y")],
+    }
+    se, naive = in_memory(spec, frame)["se", "se_naive"].row(0)
+    assert naive < se < 1.8 * naive

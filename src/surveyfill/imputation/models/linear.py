@@ -16,9 +16,6 @@ from surveyfill.imputation.problem import ImputationProblem
 from surveyfill.numerics.grouping import Floats, Ints, divide, even_blocks, grouped, sum_by, union
 from surveyfill.replication.weights import Weights
 
-# Each block of replicates goes through all the donors, so it is this much larger than other work's.
-_BLOCKS_OF_GRAMS = 4
-
 
 def predictors_of(problem: ImputationProblem) -> Predictors:
     if not problem.auxiliaries:
@@ -147,9 +144,9 @@ class LinearModel:
     def refitted(self, residuals: Floats, weights: Weights) -> Floats:
         """The change in β under each column of weights: pools × p × columns.
 
-        It is 0 in a pool without donors. A regression's residuals may be donors × k, which puts k first.
+        It is 0 in a pool without donors.
         """
-        pools, terms = self.pools, self.z.shape[1]
+        pools = self.pools
         if self.is_ratio:
             sums = [
                 weights.totals(pools.donor_pool, pools.count, pools.donor, v)
@@ -158,14 +155,11 @@ class LinearModel:
             changes = divide(sums[0], sums[1])[:, None]
         else:
             root = np.ones(len(residuals)) if self.curvature is None else np.sqrt(self.curvature)
-            scaled = divide(residuals.reshape(len(root), -1), root[:, None])
-            rows, solved = np.column_stack([self.z * root[:, None], scaled]), []
-            for _, block in weights.in_blocks(pools.count * rows.shape[1] ** 2 // _BLOCKS_OF_GRAMS):
-                gram = replicate_grams(rows, pools, block)
-                solved.append(solve_normal(gram[:, :, :terms, :terms], gram[:, :, :terms, terms:])[0])
-            changes = np.concatenate(solved, axis=1).transpose(3, 0, 2, 1)
-            changes = changes.reshape(*residuals.shape[1:], *changes.shape[1:])
-        changes[..., 0] = 0
+            gram = replicate_grams(
+                np.column_stack([self.z * root[:, None], divide(residuals, root)]), pools, weights
+            )
+            changes = solve_normal(gram[:, :, :-1, :-1], gram[:, :, :-1, -1])[0].swapaxes(1, 2)
+        changes[:, :, 0] = 0
         return changes
 
 
