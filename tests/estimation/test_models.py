@@ -327,3 +327,18 @@ def test_linearisation_of_a_margin_on_imputed_values_is_refused():
     spec = {"impute": [step("rent", "hot_deck")], "estimates": [FITTED, margin("sex", variance="taylor")]}
     with pytest.raises(SpecError, match="would treat the imputed values of rent as reported"):
         in_memory(spec, survey()[0])
+
+
+def test_a_margin_derives_a_square_again_at_each_level():
+    estimates = [model("rent", ["rooms", "square"]), margin("rooms", levels=[1, 4])]
+    found = in_memory(DESIGN | {"derive": {"square": "rooms * rooms"}, "estimates": estimates}, COMPLETE)
+    curve = np.polyfit(COMPLETE["rooms"], COMPLETE["rent"], 2, w=np.sqrt(COMPLETE["w"].to_numpy()))
+    assert found["estimate"][-2:].to_list() == pytest.approx(np.polyval(curve, [1, 4]))
+
+
+def test_a_margin_refuses_a_product_and_warns_of_a_twin(project):
+    derive = {"product": "rooms * income", "many": "rooms > 3"}
+    spec = {"derive": derive, "estimates": [model("rent", ["rooms", "product"]), margin("rooms", levels=[1])]}
+    assert "product is derived from rooms and from other values" in project.error(COMPLETE, spec)
+    spec["estimates"] = [model("rent", ["rooms", "many"]), margin("many")]
+    assert "also has rooms, from the same column as many" in project.run(None, spec).warnings

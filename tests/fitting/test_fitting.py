@@ -9,7 +9,7 @@ from surveyfill.errors import SpecError
 from surveyfill.fitting.glm import FAMILIES, Predictors, fit, solve_normal
 from surveyfill.variables.derived import Variables
 
-VARIABLES = Variables({}, {"size": ["small", "medium", "large"]}, frozenset({"code"}), {}, {})
+VARIABLES = Variables({}, {"size": ["small", "medium", "large"]}, frozenset({"code"}), {}, {}, {})
 
 
 def test_categories_are_set_against_their_first_level_that_occurs():

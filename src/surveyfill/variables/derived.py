@@ -72,6 +72,7 @@ class Variables:
     categories: frozenset[str]
     derived_from: Mapping[str, list[str]]
     all_sums: frozenset[str]  # the household sums, whether or not `following` has kept their definitions
+    derivations: Mapping[str, Definition]  # likewise, those that take a unit's own record, in their order
 
     @classmethod
     def of(cls, spec: Spec) -> Self:
@@ -103,7 +104,8 @@ class Variables:
             define(scope_of(name), _scope(name, filter_questions, set(scoped)), place)
             define(name, pl.when(pl.col(scope_of(name)).fill_null(True)).then(pl.col(name)), place)
         categories = frozenset(name for name, column in spec.columns.items() if column.kind == "category")
-        return cls(_in_order(definitions, set(scoped)), levels, categories, derived_from, frozenset(sums))
+        ordered = _in_order(definitions, set(scoped))
+        return cls(ordered, levels, categories, derived_from, frozenset(sums), exemptions.derived)
 
     @cached_property
     def scoped(self) -> list[str]:

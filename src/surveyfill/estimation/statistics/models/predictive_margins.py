@@ -32,6 +32,7 @@ from surveyfill.estimation.estimator import Estimator, Part, Request
 from surveyfill.estimation.inference.intervals import IntervalKind
 from surveyfill.estimation.statistic import STEADY_SHARE, Statistic, of_totals, over_first
 from surveyfill.estimation.statistic_kind import StatisticKind
+from surveyfill.estimation.statistics.models.holding import held_at
 from surveyfill.estimation.statistics.models.regression import (
     Coefficients,
     FittedRegression,
@@ -60,7 +61,7 @@ def predictive_margin(options: PredictiveMargin, request: Request) -> Estimator:
     values = _values(options, next(p for p in predictors.each if p.name == options.between), request)
     if len(values) * query.size > limits.ESTIMATE_ROWS:
         raise too_many_rows(request.place)
-    each = [predictors.holding(values[at : at + 1]) for at in range(len(values))]
+    each = held_at(predictors, values, request)
     margins = _Margins(fitted, query, each, request.psu)
     point, levels = margins.point, labels(values).to_list()
     margins.warn_of_blanks([f"{options.between}: {level}" for level in levels], request.warn)
