@@ -161,3 +161,10 @@ def test_waves_are_compared_by_their_own_totals_and_their_errors_add():
     before, after = ((own["w"] * own["rent"]).sum() for own in frame.partition_by("wave"))
     wanted = after / before * np.array([1, np.hypot(*found["rent"]["cv"])])
     assert found["ratio"]["estimate", "se"].row(0) == pytest.approx(wanted)
+
+
+def test_a_test_of_the_ratios_of_shares_has_the_degrees_of_freedom_of_their_differences():
+    shares = {"name": "shares", "statistic": "proportion", "variable": "tenure", "by": "sex"}
+    ratio = {"name": "relative", "statistic": "ratio", "of": "shares", "between": "sex"}
+    spec = {"design": DESIGN, "estimates": [shares, ratio, {"statistic": "test", "of": "relative"}]}
+    assert in_memory(spec, COMPLETE)["df_numerator"][-1] == 2

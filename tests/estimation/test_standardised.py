@@ -57,3 +57,19 @@ def test_a_domain_that_lacks_a_group_has_no_value():
 def test_a_standard_must_have_the_groups_of_the_data(keys, words):
     with pytest.raises(SpecError, match=words):
         run(**keys)
+
+
+def test_a_proportions_interval_covers_where_the_standard_is_far_from_the_sample():
+    """The young are a tenth of each sample, and six tenths of the standard. NCHS's own size covers 68%."""
+    rng, row = np.random.default_rng(0), np.arange(1000 * 500)
+    frame = pl.DataFrame({"sample": row // 500, "young": row % 10 == 0, "psu": row // 10 % 50})
+    estimate = {
+        "statistic": "proportion",
+        "variable": "y",
+        "by": "sample",
+        "standard": {"young": {True: 6, False: 4}},
+    }
+    found = in_memory(
+        {"design": {"psu": "psu"}, "estimates": [estimate]}, frame.with_columns(y=rng.random(len(row)) < 0.3)
+    )
+    assert found.filter(level="true").select(pl.lit(0.3).is_between("ci_low", "ci_high").mean()).item() > 0.92

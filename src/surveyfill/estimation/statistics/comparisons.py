@@ -82,6 +82,8 @@ def test(options: Test, request: Request) -> Estimator:
         ratios, is_positive = estimator.as_formula(), estimator.interval == IntervalKind.LOG_RATIO
         estimator = replace(estimator, formula=ratios.logarithms() if is_positive else ratios.less_one())
     estimator, hypothesis = _chosen_rows(options, estimator, request), " = 1" if is_ratio else " = 0"
+    if is_ratio and not options.between and not options.terms:
+        estimator = _without_a_redundant_share(estimator)
     if options.between:
         estimator = _between(options, estimator, request, "-", any_base=True).differences()
         estimator = replace(estimator, labels=estimator.labels.drop(f"by_{options.between}"))
@@ -89,6 +91,15 @@ def test(options: Test, request: Request) -> Estimator:
     level = pl.lit((", ".join(options.terms) or source.name) + hypothesis)
     estimator = replace(estimator, labels=estimator.labels.with_columns(level=level))
     return with_terms(_in_sets(estimator, request.place))
+
+
+def _without_a_redundant_share(ratios: Estimator) -> Estimator:
+    """Shares add to 1, so if all ratios but the first are 1, so is that. Their covariance hides it."""
+    shares = [part.statistic for part in ratios.parts]
+    if not all(each.interval == IntervalKind.KORN_GRAUBARD and len(each.levels or ()) > 1 for each in shares):
+        return ratios
+    kept = np.flatnonzero(ratios.labels["level"] != (shares[0].levels or [])[0])
+    return ratios.chosen(ratios.labels[kept], kept)
 
 
 def _together(sources: Sequence[Estimator]) -> Estimator:
