@@ -227,7 +227,10 @@ class _Expansion:
             words, own = as_list(holder[last]), f"{place}.{key}"
             if isinstance(entry, Table) and key == "nets":
                 nets = self._keys_of(own, entry.nets, set(keys["rows"]), "are not among its `rows`")
-                holder[last] = {name: entry.nets[words[-1]] for name, words in nets.items()}
+                holder[last] = {
+                    name: {net: codes for word in words for net, codes in entry.nets[word].items()}
+                    for name, words in nets.items()
+                }
                 continue
             if not _takes_list(entry, key):
                 word = next(name for at, name in _mentions(entry) if at == key and self.known.is_short(name))

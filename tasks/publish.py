@@ -59,8 +59,8 @@ def publish(
     for warning in (told := list(biases.warnings())):
         inputs.warn(warning)
     unit, items = unit_response(inputs), item_response(completions)
-    earlier = last_good.estimates if last_good else None
-    gates = check_gates(Evidence(inputs, completions, unit, items, estimates, earlier, size, biases))
+    earlier = last_good.with_tables if last_good else None
+    gates = check_gates(Evidence(inputs, completions, unit, items, every, earlier, size, biases))
     writers: dict[str, Callable[[Path], object]] = {}
     if all(gate.passed for gate in gates):
         writers["estimates.csv"] = lambda path: write_csv(labels.beside(estimates, spec), path)

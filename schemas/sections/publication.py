@@ -49,6 +49,8 @@ class Thresholds(Section):
             raise ValueError(
                 "no threshold is given; write `min_n`, `min_psus` or `max_cv`, or leave the key out"
             )
+        if (self.max_cv or 0) > 1:
+            raise ValueError("`max_cv` is a share and not a percentage, so write 0.3 for 30%")
         return self
 
 

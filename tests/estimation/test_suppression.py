@@ -150,6 +150,7 @@ def test_a_suppressed_cell_keeps_its_number_and_is_in_no_letter(method, rule):
         ("oecd", "suppress: the OECD's rule counts schools, and the design names none"),
         ({"min_psus": 5}, "suppress.min_psus: this counts PSUs"),
         ({}, "no threshold is given"),
+        ({"max_cv": 30}, "write 0.3 for 30%"),
         ("nhcs", "nchs"),
     ],
 )

@@ -131,6 +131,45 @@ def test_categories_and_labelled_codes_have_shares(name, column, statistic):
     assert set(cells({"rows": name}, columns={name: column})["statistic"]) == {statistic}
 
 
+def test_only_respondents_decide_on_shares_and_a_stray_code_does_not():
+    frame = pl.DataFrame({"party": [*range(1, 21), 97, *range(30, 60)], "ok": [True] * 21 + [False] * 30})
+    columns = {"party": {"labels": {code: f"Party {code}" for code in range(1, 21)}}}
+    assert Survey(frame, columns=columns, design={"respondent": "ok"}).table("party").height == 21
+
+
+def test_a_mean_of_labelled_codes_is_warned_of_unless_it_is_declared():
+    frame = pl.DataFrame({"age": [*range(20, 60), 999], "sex": [0, 1] * 20 + [1]})
+    for keys, count in (({}, 1), ({"type": "number"}, 0), ({"missing": [999]}, 0)):
+        found = Survey(frame, columns={"age": {"labels": {999: "Refused"}} | keys})
+        assert set(found.table("age", "sex")["statistic"]) == {"mean"}
+        assert sum("999 (Refused)" in each for each in found.warnings) == count
+
+
+def test_computed_numbers_do_not_become_answers():
+    frame = COMPLETE.with_columns(pl.when(pl.col("rent") > 30).then("rooms"))
+    found = Survey(frame, columns={"rooms": {"labels": {1: "One"}}}, impute=[step("rooms", "mean")])
+    assert found.table("rooms")["statistic"].to_list() == ["mean"]
+    with pytest.raises(SpecError, match="imputed with computed numbers"):
+        found.table("rooms", nets={"rooms": {"Few": [1, 2]}})
+
+
+def test_a_net_of_a_derived_variable_may_have_a_level_that_no_one_has():
+    found = Survey(COMPLETE, derive={"size": "LEAST(rooms, 2)"})
+    shares = found.table("size", "sex", nets={"size": {"More": [2, 3]}}).filter(pl.col("banner").is_null())
+    assert shares["estimate"][1] == pytest.approx(shares["estimate"][2])
+    assert ["no one has the level `3`" in each for each in found.warnings] == [True]
+
+
+def test_diff_and_the_gate_on_change_see_the_cells(project):
+    spec = {"tables": [{"name": "t", "rows": "rent", "banner": "sex"}], "gates": {"max_change": 3}}
+    first = project.run(COMPLETE, spec)
+    _, status, printed = project.attempt(COMPLETE.with_columns(pl.col("rent") * 2), spec)
+    assert status == 3 and "t: rent" in printed
+    assert "Estimates: 3 of 3 differ" in project.call("diff", first.run_id, "latest")[1]
+    assert "no `estimates`" in project.call("export", first.run_id, "e.csv", "--estimates")[1]
+    assert "this gate is for `estimates`" in project.error(None, spec | {"gates": {"max_cv": 0.3}})
+
+
 def test_a_derived_variable_takes_labels_and_no_other_declaration(project):
     spec = {
         "derive": {"size": "CASE WHEN rooms < 3 THEN 1 ELSE 2 END"},
@@ -192,7 +231,7 @@ def test_patterns_stand_for_rows_and_for_those_that_have_nets():
     frame = COMPLETE.with_columns(q_a="rooms", q_b="age")
     nets = {"q_*": {"Low": [1, 2]}, "q_b": {"High": [3]}}
     found = Survey(frame).table(["q_*", "rent"], nets=nets).filter(statistic="net")
-    assert found["variable", "level"].rows() == [("q_a", "Low"), ("q_b", "High")]
+    assert found["variable", "level"].rows() == [("q_a", "Low"), ("q_b", "Low"), ("q_b", "High")]
 
 
 @pytest.mark.parametrize(

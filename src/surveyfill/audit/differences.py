@@ -99,7 +99,7 @@ class RunDifference:
         self.harmless = {name: each.harmless for name, each in found.items() if each.harmless}
         self.estimates = self.labelled = None
         if before.has("estimates") and after.has("estimates"):
-            self.estimates = movement(before.table("estimates"), after.table("estimates"))
+            self.estimates = movement(before.every_estimate, after.every_estimate)
             self.labelled = after.labels.beside(self.estimates, after.spec)
 
 

@@ -23,6 +23,9 @@ def export(run: StoredRun, target: Path, estimates: bool, force: bool) -> list[P
     """Write `target` and the files that go with it, and return their paths."""
     suffix = target.suffix[1:].lower()
     _check(run, target, suffix)
+    if estimates and run.spec.tables and not run.spec.estimates:
+        remedy = "Its tables are in tables.csv and tables.xlsx, in its output folder."
+        raise SpecError.at("--estimates", "the run has `tables`, and no `estimates`", remedy)
     if estimates:
         table, labels, own = run.estimates, Labels(), []
     else:

@@ -77,6 +77,12 @@ class StoredRun:
         """The cells as tables.csv has them, if the spec has `tables`."""
         return self.labels.beside_cells(self.table("tables")) if self.spec.tables else None
 
+    @cached_property
+    def every_estimate(self) -> pl.DataFrame:
+        """Without labels, and with the rows behind any tables."""
+        names = ["estimates", *filter(self.has, ["table_estimates"])]
+        return pl.concat(map(self.table, names), how="diagonal")
+
     def inputs(self) -> Inputs:
         """The run's tables and files, as its stages were given them."""
         files = input_files(self.store, self.manifest, self.spec)

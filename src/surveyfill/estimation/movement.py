@@ -2,8 +2,15 @@
 
 import polars as pl
 
+from surveyfill.estimation.partials import AGAINST
+
 # Closer than this, two numbers differ by the order of their sums, which other estimates can change.
 _SAME = 1e-10
+
+
+def _published(rows: pl.DataFrame) -> pl.DataFrame:
+    """Without the differences behind a table's letters."""
+    return rows.filter(pl.col(AGAINST).is_null()) if AGAINST in rows else rows
 
 
 def movement(before: pl.DataFrame, after: pl.DataFrame) -> pl.DataFrame:
@@ -12,6 +19,7 @@ def movement(before: pl.DataFrame, after: pl.DataFrame) -> pl.DataFrame:
     Those are the yardstick, since a wild value in new data inflates their own standard error and would
     hide itself. An estimate whose earlier standard error is 0 or blank has no `change_in_se`.
     """
+    before, after = (_published(each) for each in (before, after))
     by = [name for name in dict.fromkeys([*after.columns, *before.columns]) if name.startswith("by_")]
     keys = ["name", "model", *by, "level"]
 

@@ -29,7 +29,7 @@ from surveyfill.schemas.sections.estimates import Estimate
 from surveyfill.schemas.sections.imputation import SuppliedImputation
 from surveyfill.schemas.sections.publication import Table
 from surveyfill.schemas.spec import Spec
-from surveyfill.schemas.tabulation import Cells, ColumnDifferences, is_broken_down_row
+from surveyfill.schemas.tabulation import Cells, ColumnDifferences, Means, is_broken_down_row
 from surveyfill.weighting.chain import Step, weigh
 from surveyfill.weighting.reference import TargetErrors
 
@@ -156,6 +156,8 @@ class BlockEstimator:
         if self.checks and not options.sources():
             warn = ignore if is_broken_down_row(options) else block.inputs.warn
             check_estimate(options, place, self.data, warn, block.inputs.spec.checks.bias)
+            if isinstance(options, Means):
+                block.inputs.table_rows.warn_of_codes(options.variable, warn)
         columns = rows.columns | self._for_publication(options, estimator)
         return replace(rows, columns=columns | self.bias.columns(estimator) if self.bias else columns)
 

@@ -21,7 +21,7 @@ from surveyfill.schemas.spec import Spec
 from surveyfill.schemas.tabulation import with_tables
 from surveyfill.variables.derived import Variables, unit_ids
 from surveyfill.variables.labelling import Labels
-from surveyfill.variables.table_rows import has_shares
+from surveyfill.variables.table_rows import TableRows
 from surveyfill.variables.waves import Waves
 from surveyfill.weighting.labelled_levels import value_labels
 from surveyfill.weighting.problem import Sample
@@ -72,10 +72,12 @@ class Inputs:
     @cached_property
     def estimates(self) -> list[Estimate]:
         """The spec's own, and then the entries of its tables."""
-        labels = Labels.of(self.table("labels")) if self.spec.tables else Labels()
-        return with_tables(
-            self.spec, lambda name: has_shares(self.reported[name], self.spec, self.variables, labels)
-        )
+        return with_tables(self.spec, lambda name: self.table_rows.has_shares(name))
+
+    @cached_property
+    def table_rows(self) -> TableRows:
+        counted = self.design.responded & (self.design.weight != 0)
+        return TableRows(self.spec, self.reported, counted, self.variables, Labels.of(self.table("labels")))
 
     @cached_property
     def steps(self) -> Steps:

@@ -46,7 +46,7 @@ class Evidence:
     completions: Completions
     unit_response: Rate
     items: Sequence[ItemResponse]
-    estimates: pl.DataFrame
+    estimates: pl.DataFrame  # with the rows behind any tables
     last_good: pl.DataFrame | None  # the estimates of the last completed run of this name
     size: WaveSize | None
     biases: Biases
@@ -65,12 +65,13 @@ class Evidence:
         return ratio, f"wave {name}" if name else None
 
     def max_cv(self) -> Measured:
-        """Effects and densities are exempt, since they may well be near 0."""
+        """Effects and densities are exempt, since they may well be near 0. So are the cells of tables."""
+        own = self.inputs.spec.estimates
         exempt = [
-            (pl.col("name") == each.name) & (each.effects() | isinstance(each, Density))
-            for each in self.inputs.spec.estimates
+            (pl.col("name") == each.name) & (each.effects() | isinstance(each, Density)) for each in own
         ]
-        return _largest(self.estimates.remove(pl.any_horizontal(False, *exempt))["cv", "name"].iter_rows())
+        rows = self.estimates.filter(pl.col("name").is_in([each.name for each in own]))
+        return _largest(rows.remove(pl.any_horizontal(False, *exempt))["cv", "name"].iter_rows())
 
     def max_failed_edits(self) -> Measured:
         """Completed records that fail a `fix` or `stop` rule. Failing a `blank` rule is only warned of."""

@@ -39,6 +39,7 @@ class LastGood:
     run_id: str
     started: str
     estimates: pl.DataFrame
+    with_tables: pl.DataFrame  # those, and the rows behind its tables
 
 
 def content(
@@ -62,7 +63,9 @@ def content(
         gates=gates,
         estimates=labels.beside(estimates, spec),
         cells=cells,
-        banners=[] if cells is None else banner_tables(spec, cells, labels, response.count),
+        banners=[]
+        if cells is None
+        else banner_tables(spec, cells, labels, int(inputs.table_rows.counted.sum())),
         variance_methods=dict(
             zip((e.name for e in spec.estimates), variance_methods(spec.estimates), strict=True)
         ),

@@ -73,6 +73,7 @@ def _start(sheet: Sheet, title: str, widths: dict[str, int], height: int) -> Non
 
 def _notes(spec: Spec, tables: Sequence[BannerTable]) -> Iterator[tuple[str, str]]:
     questions = [question for table in tables for question in table.questions]
+    pooled = ", in the average wave unless the column is one wave's" * spec.data.has_waves
     yield (
         "Figures",
         "Percentages and means are weighted, and are of the respondents in the column's base. They are "
@@ -82,7 +83,8 @@ def _notes(spec: Spec, tables: Sequence[BannerTable]) -> Iterator[tuple[str, str
         "Bases",
         "The unweighted base is the number of respondents in the column who have an answer to the "
         f"question{', whether reported or imputed' * bool(spec.impute or spec.data.has_copies)}. "
-        "The weighted base is the sum of their weights. Every answer that a table lists counts in its base.",
+        f"The weighted base is the sum of their weights{pooled}. Every answer that a table lists counts in "
+        "its base. Anyone without an answer is left out of it.",
     )
     if any(len(table.spans) > 1 for table in tables):
         yield (
@@ -99,7 +101,8 @@ def _notes(spec: Spec, tables: Sequence[BannerTable]) -> Iterator[tuple[str, str
         yield (
             "Letters",
             f"Each column but the total has a letter. {LETTERS} A difference is marked once, under the "
-            "higher figure. A figure that is not shown has no letters, and is in no other's.",
+            "higher figure. A figure that is not shown has no letters, and is in no other's. Two figures "
+            "are not compared if their difference has no sampling error to go by, as with 0% and 100%.",
         )
     for test, own in tests.items():
         yield "Test", test if len(tests) == 1 else f"{', '.join(map(_numbers, own))}: {test}"

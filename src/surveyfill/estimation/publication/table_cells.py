@@ -35,7 +35,7 @@ def means(options: Means, request: Request) -> Estimator:
 
 def shares(options: Shares, request: Request) -> Estimator:
     plain = proportion(options, request.terms)
-    return _cells(_with_nets(plain, options, request.place) if options.nets else plain, options, request)
+    return _cells(_with_nets(plain, options, request) if options.nets else plain, options, request)
 
 
 def _cells(statistic: Statistic, options: Cells, request: Request) -> Estimator:
@@ -52,9 +52,9 @@ def weighted_bases(options: Cells, cells: Estimator, waves: WaveShares | None) -
     return np.repeat(part.totals[0] * (waves.scales(part.query, options) if waves else 1), part.levels)
 
 
-def _with_nets(plain: Statistic, options: Shares, place: str) -> Statistic:
+def _with_nets(plain: Statistic, options: Shares, request: Request) -> Statistic:
     levels = plain.levels or []
-    members = np.array([_members(name, options, levels, f"{place}.nets") for name in options.nets])
+    members = np.array([_members(name, options, levels, request) for name in options.nets])
 
     def value(totals: NDArray[Any]) -> NDArray[Any]:
         return np.concatenate([own := over_first(totals), np.tensordot(members, own, 1)])
@@ -67,16 +67,24 @@ def _with_nets(plain: Statistic, options: Shares, place: str) -> Statistic:
     )
 
 
-def _members(net: str, options: Shares, levels: list[str], place: str) -> Floats:
+def _members(net: str, options: Shares, levels: list[str], request: Request) -> Floats:
     """1 for each level in the net."""
     name, codes = options.variable, [label(code) for code in options.nets[net]]
+    place = f"{request.place}.nets.{name}.{net}"
     if net in levels:
         cause = f"`{net}` is a level of {name}, and so cannot name a net"
-        raise SpecError.at(f"{place}.{name}.{net}", cause, "Give the net another name.")
-    spelled = match_levels(codes, levels)
+        raise SpecError.at(place, cause, "Give the net another name.")
+    spelled, variables = match_levels(codes, levels), request.terms.data.variables
     for code in (code for code in codes if code not in spelled):
-        remedy = f"{suggest(code, levels)} If no one happens to have it, declare the column's `levels`."
-        raise SpecError.at(f"{place}.{name}.{net}", f"{name} has no level `{code}`", remedy)
+        if name in variables.derived_from and name not in variables.levels:
+            # Its levels cannot be declared, and another wave may well have this one.
+            if not options.by:
+                request.warn(f"no one has the level `{code}` of the net `{net}`. {suggest(code, levels)}")
+            continue
+        also = " If no one happens to have it, declare the column's `levels`." * (
+            name not in variables.levels
+        )
+        raise SpecError.at(place, f"{name} has no level `{code}`", suggest(code, levels) + also)
     return np.isin(levels, list(spelled.values())).astype(float)
 
 

@@ -100,7 +100,10 @@ def _levels(name: str, terms: Terms, key: str) -> pl.Series:
         levels = pl.Series([False, True])
     if levels is None:
         levels = Query(terms, [name]).keys[name]
-    if not 0 < len(levels) <= limits.PROPORTION_LEVELS:
+    if not len(levels):
+        remedy = "Leave it out, or declare the column's `levels`."
+        raise SpecError.at(f"{terms.place}.{key}", f"no respondent has a value of {name}", remedy)
+    if len(levels) > limits.PROPORTION_LEVELS:
         cause = f"{name} has {len(levels):,} values, and a proportion takes 1 to {limits.PROPORTION_LEVELS:,}"
         remedy = "Group the values with `derive`, or declare the column's `levels`."
         raise SpecError.at(f"{terms.place}.{key}", cause, remedy)
