@@ -16,7 +16,7 @@ from support import mean, step, survey
 from surveyfill import limits
 from surveyfill.errors import DataError, SpecError, ignore
 from surveyfill.files.contents import Contents
-from surveyfill.flows.in_memory import InMemory
+from surveyfill.flows.in_memory import Asked, InMemory
 from surveyfill.imputation.registry import METHODS
 from surveyfill.preflight.checks import check
 from surveyfill.run_data.completion import Completions
@@ -175,7 +175,9 @@ def test_every_method_is_among_the_cases():
 
 
 def estimates(made, asked):
-    return made.estimates(Spec.model_validate({"estimates": asked}).estimates, ignore)
+    return made.answering(Asked(Spec.model_validate({"estimates": asked}).estimates), ignore).table(
+        "estimates"
+    )
 
 
 @pytest.mark.parametrize("case", CASES)
