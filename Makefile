@@ -42,6 +42,8 @@ bench: .venv-demo/installed .venv-svy/installed .venv-banff/installed
 	.venv-demo/bin/python benchmarks/imputation.py
 	.venv-demo/bin/python benchmarks/waves.py
 	.venv-demo/bin/python benchmarks/notebook.py
+	.venv-demo/bin/python benchmarks/quantiles.py
+	.venv-demo/bin/python benchmarks/replicates.py
 
 # Each peer has an environment of its own, with the versions that it asks for.
 .venv-svy/installed .venv-banff/installed: .venv-%/installed: benchmarks/peers.txt
