@@ -23,7 +23,6 @@ class Lists:
 
 
 Columns = dict[str, NDArray[Any] | Lists]
-# Numbers that only some entries have. They go on into the finished rows, as the mean of the imputations'.
 SIDES = ("first_side", "second_side")
 FOR_SUPPRESSION = (
     *SIDES,
@@ -34,6 +33,7 @@ FOR_SUPPRESSION = (
     "events",
     "effective_events",
 )
+# Numbers that only some entries have. They go on into the finished rows, as the mean of the imputations'.
 KEPT = (*FOR_SUPPRESSION, "weighted_n")
 # The label of a difference in a table that names the column which is subtracted.
 AGAINST = "against"

@@ -218,7 +218,8 @@ class Survey:
             answered = ready.completed.answering(new, warn)
             ready.review(answered, list(own), warn)
         fresh = {key: rows for key, rows in _numbers(answered).items() if key[0] == "tables" or key[1] in own}
-        answers = {key: rows for key, rows in self._answers.items() if key in _keys(every) - fresh.keys()}
+        kept = _keys(every) - fresh.keys()
+        answers = {key: rows for key, rows in self._answers.items() if key in kept}
         if ready is not self._ready:
             answers = self._unchanged(answers, [name for _, name in fresh], every, ready, warn)
             self._microdata = {}

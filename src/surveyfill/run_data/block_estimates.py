@@ -156,7 +156,7 @@ class BlockEstimator:
         if self.checks and not options.sources():
             warn = ignore if is_broken_down_row(options) else block.inputs.warn
             check_estimate(options, place, self.data, warn, block.inputs.spec.checks.bias)
-            if isinstance(options, Means):
+            if isinstance(options, Means) and warn is not ignore:
                 block.inputs.table_rows.warn_of_codes(options.variable, warn)
         columns = rows.columns | self._for_publication(options, estimator)
         return replace(rows, columns=columns | self.bias.columns(estimator) if self.bias else columns)

@@ -50,8 +50,9 @@ def refits(options: ImputeStep, step: FilledStep) -> Iterator[RefitAdjustment]:
     centres = divide(model.gram[:, 0], model.gram[:, :1, 0])
     own_share = _leverages(model, model.z, pools.donor_pool) * problem.weights[pools.donor]
     inflation = np.maximum(1 - own_share, _LEAST_LEFT)[:, None] ** -0.5
+    lacking = problem.lacking(draws.unit)
     for name in problem.names:
-        rows = np.flatnonzero(problem.lacking(draws.unit)[name])
+        rows = np.flatnonzero(lacking[name])
         every = coordinates(problem, name, pools.donor, "variables")
         if not len(rows) or not 0 < every.shape[1] <= _MOST_LEVELS or len(tried := _tried(every)) < 2:
             continue
