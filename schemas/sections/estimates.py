@@ -1,7 +1,6 @@
 """The options of each statistic."""
 
 from collections.abc import Iterator, Sequence
-from itertools import combinations
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import polars as pl
@@ -9,6 +8,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, field_v
 
 from surveyfill.errors import Fault, listed, suggest
 from surveyfill.schemas.sections.each import ForEach, is_short
+from surveyfill.schemas.sections.interactions import Interactions, interaction_faults, with_lower_orders
 from surveyfill.schemas.sections.section import (
     Level,
     Levels,
@@ -26,8 +26,6 @@ from surveyfill.schemas.sql.smooth import smooth
 from surveyfill.schemas.sql.tokens import quoted
 
 # Stands between the variables of an interaction, and between their terms.
-TIMES = " * "
-_MOST_CROSSED = 6
 
 
 class Estimate(ForEach):
@@ -204,18 +202,8 @@ class Regression(OfVariable):
     is_effect = True
     statistic: Literal["regression"]
     predictors: Names
-    interactions: list[Names] = Field(default_factory=list)
+    interactions: Interactions = Field(default_factory=list)
     family: Literal["linear", "logistic", "poisson"] = "linear"
-
-    @field_validator("interactions")
-    @classmethod
-    def _cross_variables(cls, interactions: list[list[str]]) -> list[list[str]]:
-        if any(not 2 <= len(names) <= _MOST_CROSSED for names in interactions):
-            raise ValueError(
-                f"each interaction is a list of 2 to {_MOST_CROSSED} predictors, as in `[[age, sex]]`"
-            )
-        distinct([TIMES.join(sorted(names)) for names in interactions])
-        return interactions
 
     @model_validator(mode="after")
     def _not_on_itself(self) -> Self:
@@ -224,18 +212,10 @@ class Regression(OfVariable):
         return self
 
     def crossed(self) -> list[tuple[str, ...]]:
-        """The interactions with all those of lower order that they contain, the shortest first."""
-        found = {frozenset(names): tuple(names) for names in self.interactions}
-        for names in self.interactions:
-            for part in (part for size in range(2, len(names)) for part in combinations(names, size)):
-                found.setdefault(frozenset(part), part)
-        return sorted(found.values(), key=len)
+        return with_lower_orders(self.interactions)
 
     def faults(self, place: str, sources: Sequence[Estimate]) -> Iterator[Fault]:
-        for name in dict.fromkeys(name for names in self.interactions for name in names):
-            if name not in self.predictors:
-                remedy = f"Add it to them, or choose from {listed(self.predictors, most=15)}."
-                yield Fault(f"{place}.interactions", f"{name} is not among the `predictors`", remedy)
+        return interaction_faults(place, self.interactions, self.predictors)
 
 
 class CallsTrend(OfVariable):

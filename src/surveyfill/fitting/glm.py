@@ -13,7 +13,7 @@ from scipy.special import expit, logit
 
 from surveyfill.errors import SpecError
 from surveyfill.numerics.grouping import Floats, Mask, divide, encode, even_blocks
-from surveyfill.schemas.sections.estimates import TIMES
+from surveyfill.schemas.sections.interactions import TIMES
 from surveyfill.variables.derived import Variables
 from surveyfill.variables.levels import label
 

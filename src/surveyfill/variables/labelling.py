@@ -8,7 +8,8 @@ from typing import Self
 
 import polars as pl
 
-from surveyfill.schemas.sections.estimates import TIMES, Estimate, Proportion, Regression, Test
+from surveyfill.schemas.sections.estimates import Estimate, Proportion, Regression, Test
+from surveyfill.schemas.sections.interactions import TIMES
 from surveyfill.schemas.spec import Spec
 
 

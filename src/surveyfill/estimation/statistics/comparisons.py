@@ -17,7 +17,8 @@ from surveyfill.estimation.statistics.signs import can_be_negative
 from surveyfill.estimation.totals.terms import ONE, Quantity, Terms
 from surveyfill.fitting.glm import INTERCEPT
 from surveyfill.numerics.grouping import Ints
-from surveyfill.schemas.sections.estimates import TIMES, Comparison, Difference, Ratio, Test
+from surveyfill.schemas.sections.estimates import Comparison, Difference, Ratio, Test
+from surveyfill.schemas.sections.interactions import TIMES
 from surveyfill.variables.levels import labels as spelled_out
 from surveyfill.variables.levels import match_levels
 
