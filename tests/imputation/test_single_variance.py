@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 from samples import hidden, stacked, variance_ratios
-from support import in_memory, mean
+from support import in_memory, mean, step
 
 CAP = {"edits": [{"name": "cap", "rule": "y <= cap"}]}
 BALANCE = {"edits": [{"name": "balance", "rule": "y + z = t"}], "columns": {"y": {"min": 0}, "z": {"min": 0}}}
@@ -130,3 +130,26 @@ def test_the_fit_adds_little_to_an_overall_mean_however_unstable_it_is(method, c
     }
     se, naive = in_memory(spec, frame)["se", "se_naive"].row(0)
     assert naive < se < 1.8 * naive
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"method": "tree", "predictors": list("yzuv")},
+        {"method": "nearest", "on": list("yzuv"), "cells": ["cell"]},
+        {"method": "sequential", "order_by": list("yzuv"), "cells": ["cell"]},
+    ],
+)
+def test_small_pools_do_not_inflate_what_an_imputed_predictor_passes_on(keys):
+    """Regressions on the five or so donors of a leaf or a cell would have wild slopes."""
+    rng, found = np.random.default_rng(0), []
+    for _ in range(40):
+        x, z, u, v, error = rng.normal(size=(5, 300))
+        frame = pl.DataFrame({"x": x, "z": z, "u": u, "v": v, "y": x + z + u + error})
+        blanked = [pl.when(pl.Series(rng.random(300) > 0.3)).then(name) for name in "xy"]
+        frame = frame.with_columns(*blanked, cell=rng.integers(0, 35, 300), psu=np.arange(300) // 10)
+        steps = [step("y", "hot_deck"), {"variables": "x"} | keys]
+        spec = {"design": {"psu": "psu"}, "impute": steps, "estimates": [mean("x")]}
+        found.append(in_memory(spec, frame).select("estimate", "se").row(0))
+    estimates, errors = np.transpose(found)
+    assert 0.6 < np.mean(errors**2) / np.mean(estimates**2) < 1.6

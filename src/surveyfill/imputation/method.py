@@ -24,6 +24,8 @@ class ImputationMethod:
     explain: Callable[[Any, ImputedValue], str]
     # How the values depend on the auxiliary variables, for when an earlier step imputed one of those.
     models: Callable[[Any, ImputationProblem], Models] = regressions
+    # The problem that those are then fitted to, if the method's own pools do not show that dependence.
+    widened: Callable[[Any, ImputationProblem], ImputationProblem] = lambda _, problem: problem
     # Why a recipient may be left unfilled, other than for a blank auxiliary variable.
     shortfall: str = "a lack of donors"
     # For the report: what a reader must know of the standard errors under these options, if anything.

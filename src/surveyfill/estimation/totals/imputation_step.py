@@ -177,8 +177,11 @@ class Imputation:
             )
 
     def _as_dependant(self) -> Dependant:
-        problem, fit = self.problem(), METHODS[self.options.method].models
-        return Dependant(problem, fit(self.options, problem) if problem.auxiliaries else {})
+        options, method = self.options, METHODS[self.options.method]
+        problem = method.widened(options, self.problem())
+        return Dependant(
+            problem, method.models(options, problem) if problem.auxiliaries else {}, options.copies
+        )
 
 
 def _under_assumptions(

@@ -21,6 +21,7 @@ from surveyfill.imputation.donors.leaves import DonorTree
 from surveyfill.imputation.fills import Draws
 from surveyfill.imputation.imputed_value import ImputedValue
 from surveyfill.imputation.method import ImputationMethod
+from surveyfill.imputation.models.regressions import DONORS_A_TERM
 from surveyfill.imputation.problem import ImputationProblem
 from surveyfill.imputation.variance.matching_refit import refits
 from surveyfill.imputation.variance.refit import RefitAdjustment
@@ -32,8 +33,8 @@ from surveyfill.schemas.sections.imputation import TreeImputation
 
 # The fewest donors, and the fewest PSUs, in a leaf of the coarser tree.
 _DONORS, _PSUS = 20, 12
-# The working regression has at most so many terms, and so many donors for each in a recipient's usual cell.
-_MOST_TERMS, _DONORS_A_TERM = 60, 5
+# The working regression has at most so many terms, and enough donors for them in a recipient's usual cell.
+_MOST_TERMS = 60
 
 
 def impute(options: TreeImputation, problem: ImputationProblem) -> Draws:
@@ -68,7 +69,7 @@ def _in_cells(options: TreeImputation, problem: ImputationProblem) -> Imputation
     own = frame.select(problem.auxiliaries)[union(donors, pools.recipient)]
     terms = np.array([len(Predictor.of(column, problem.variables).terms) for column in own], np.intp)
     most, order = (
-        min(np.median(np.diff(pools.bounds)[recipient_pool]) / _DONORS_A_TERM, _MOST_TERMS),
+        min(np.median(np.diff(pools.bounds)[recipient_pool]) / DONORS_A_TERM, _MOST_TERMS),
         stable_order(terms),
     )
     kept = [problem.auxiliaries[at] for at in order[terms[order].cumsum() <= most]]
@@ -92,6 +93,7 @@ def explain(options: TreeImputation, y: ImputedValue) -> str:
 METHOD = ImputationMethod(
     impute=impute,
     variance=variance,
+    widened=_in_cells,
     describe=lambda s: f"by a weighted random hot deck in the leaves of a tree on {names(s.predictors)}",
     explain=explain,
 )

@@ -6,10 +6,14 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
+from surveyfill.fitting.glm import ALIASED, solve_normal
 from surveyfill.imputation.models.linear import LinearModel
 from surveyfill.imputation.problem import ImputationProblem, earlier
 from surveyfill.numerics.grouping import Floats, Ints, divide, sum_by
 from surveyfill.schemas.sections.imputation import CarryForward, CellRatio, ImputeStep
+
+# With fewer, the slopes of a working regression are mostly chance.
+DONORS_A_TERM = 5
 
 
 @dataclass(frozen=True)
@@ -22,6 +26,21 @@ class Fitted:
     @cached_property
     def coefficients(self) -> Floats:
         return self.model.solved(self.y[self.model.pools.donor, None])
+
+    @cached_property
+    def steady_slopes(self) -> Floats:
+        """`coefficients` with no intercept. A pool of too few donors has the slopes common to all pools."""
+        model, found = self.model, self.coefficients.copy()
+        sums = np.concatenate([model.gram, model.sums(self.y[model.pools.donor, None])], axis=2)
+        within = (sums - sums[:, :, :1] * divide(sums[:, :1], sums[:, :1, :1])).sum(axis=0)[1:, 1:]
+        # A term that is constant within each pool is left with rounding alone.
+        varies = np.flatnonzero(within.diagonal() > ALIASED * model.gram.sum(axis=0).diagonal()[1:])
+        is_small = np.diff(model.pools.bounds) < DONORS_A_TERM * model.inverse.any(axis=2).sum(axis=1)
+        found[:, 0], found[is_small] = 0, 0
+        if len(varies):
+            common = solve_normal(within[np.ix_(varies, varies)][None], within[None, varies, -1:])[0]
+            found[np.ix_(is_small, varies + 1)] = common
+        return found
 
     @cached_property
     def residuals(self) -> Floats:

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from surveyfill.imputation.models.regressions import Models
+from surveyfill.imputation.models.regressions import Fitted, Models
 from surveyfill.imputation.problem import ImputationProblem
-from surveyfill.numerics.grouping import Ints
+from surveyfill.numerics.grouping import Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,7 @@ class Dependant:
 
     problem: ImputationProblem
     models: Models
+    copies: bool  # so that the models are only working models
 
     def values(self, units: Ints, changed: pl.DataFrame, given: pl.DataFrame) -> pl.DataFrame:
         problem, pool = self.problem, self.problem.pool_of_unit[units]
@@ -27,12 +28,14 @@ class Dependant:
             before = problem.frame.select(sorted(problem.variables.stored(problem.auxiliaries)))[units]
             after = problem.variables.resolve(before.with_columns(changed), problem.auxiliaries)
             before = problem.frame.select(problem.auxiliaries)[units]
-            moves = {
-                name: np.nan_to_num(each.predict(each.model.terms(after) - each.model.terms(before), pool))
-                for name, each in self.models.items()
-            }
+            moves = {name: self._moves(each, before, after, pool) for name, each in self.models.items()}
             given = problem.valid(given.with_columns(given[name] + move for name, move in moves.items()))
         return problem.restored(units, given, changed)[0]
+
+    def _moves(self, fitted: Fitted, before: pl.DataFrame, after: pl.DataFrame, pool: Ints) -> Floats:
+        changes = np.nan_to_num(fitted.model.terms(after) - fitted.model.terms(before))
+        slopes = fitted.steady_slopes if self.copies else fitted.coefficients
+        return np.nan_to_num(fitted.model.predict(slopes, changes, pool)[:, 0])
 
 
 def propagate(
