@@ -209,7 +209,7 @@ def test_an_empty_or_lonely_cell_blanks_only_what_rests_on_it(project, variance)
     assert "do not determine age: 3 * sex: m." in empty.warnings
     lonely = project.run(COMPLETE.filter(~is_cell | (pl.col("stratum") + pl.col("psu") == 2)), spec)
     assert not lonely.estimates["estimate"].has_nulls()
-    assert lonely.estimates["se"].is_null().arg_true().to_list() == ([8] if variance == "taylor" else [5, 8])
+    assert lonely.estimates["se"].is_null().arg_true().to_list() == [5, 8]
     assert "margin: there is no standard error for age: 3" in lonely.warnings
 
 
@@ -342,3 +342,19 @@ def test_a_margin_refuses_a_product_and_warns_of_a_twin(project):
     assert "product is derived from rooms and from other values" in project.error(COMPLETE, spec)
     spec["estimates"] = [model("rent", ["rooms", "many"]), margin("many")]
     assert "also has rooms, from the same column as many" in project.run(None, spec).warnings
+
+
+@pytest.mark.parametrize("variance", ["replicates", "taylor"])
+def test_only_the_coefficients_of_a_level_in_one_psu_lack_a_standard_error(variance):
+    rng, psu = np.random.default_rng(1), np.arange(200) // 10
+    frame = pl.DataFrame({"psu": psu, "x": rng.normal(size=200), "y": rng.normal(size=200)})
+    frame = frame.with_columns(lone=pl.col("psu") == 0, own="p" + pl.col("psu").cast(pl.String))
+
+    def with_errors(predictor, **design):
+        entry = model("y", [predictor, "x"], variance=variance)
+        found = in_memory({"design": {"psu": "psu"} | design, "estimates": [entry]}, frame)
+        return found.drop_nulls("se")["level"].to_list()
+
+    assert with_errors("lone") == ["(Intercept)", "x"]
+    assert with_errors("own") == ["x"]
+    assert with_errors("lone", strata=["lone"], lonely_psu="certainty") == ["(Intercept)", "lone: true", "x"]

@@ -156,3 +156,56 @@ def test_a_suppressed_cell_keeps_its_number_and_is_in_no_letter(method, rule):
 )
 def test_a_rule_that_cannot_be_applied_is_refused(project, rule, words):
     assert words in " ".join(project.error({"y": [1, 2]}, {"suppress": rule}).split())
+
+
+def rare_level():
+    """`c` has 12 units in 3 PSUs, and the other levels about 150 each in all 30."""
+    rng, unit = np.random.default_rng(3), np.arange(300)
+    kind = np.where((unit < 30) & (unit % 10 < 4), "c", np.where(unit % 2, "a", "b"))
+    return pl.DataFrame(
+        {"kind": kind, "psu": unit // 10, "x": rng.normal(size=300), "y": rng.normal(size=300)}
+    )
+
+
+def withheld_rows(frame, rule, *estimates, **sections):
+    spec = {"design": {"psu": "psu"}, "suppress": rule, "estimates": list(estimates)} | sections
+    found = in_memory(spec, frame).filter(pl.col("flag").str.contains("suppressed"))
+    return found.select("name", pl.coalesce("level", "^by_kind$")).rows()
+
+
+@pytest.mark.parametrize("rule", [{"min_n": 13}, {"min_psus": 4}, "oecd"])
+@pytest.mark.parametrize("method", ["hot_deck", "fefi", "abb"])
+def test_what_rests_on_a_rare_level_is_as_small_as_that_level(rule, method):
+    frame = rare_level().with_columns(pl.when(pl.int_range(300) % 7 != 5).then("y"))
+    model = {"name": "model", "statistic": "regression", "variable": "y", "predictors": ["kind", "x"]}
+    margins = {"name": "margins", "statistic": "predictive_margin", "of": "model", "between": "kind"}
+    of_kind = {"name": "test", "statistic": "test", "of": "model", "terms": ["kind"]}
+    of_x = of_kind | {"name": "of x", "terms": ["x"]}
+    found = withheld_rows(frame, rule, model, margins, of_kind, of_x, impute=[step("y", method)])
+    assert found == [("model", "kind: c"), ("margins", "c"), ("test", "kind = 0")]
+    assert (
+        withheld_rows(frame, {"min_n": 12, "min_psus": 3}, model, margins, impute=[step("y", method)]) == []
+    )
+
+
+@pytest.mark.parametrize(
+    ("keys", "expected"),
+    [
+        ({"predictors": ["first", "x"]}, ["(Intercept)", "first: b"]),
+        (
+            {"predictors": ["first", "x"], "interactions": [["first", "x"]]},
+            ["(Intercept)", "first: b", "x", "first: b * x"],
+        ),
+        ({"predictors": ["kind", "x"], "interactions": [["kind", "x"]]}, ["kind: c", "kind: c * x"]),
+        ({"predictors": ["dummy", "x"]}, ["dummy"]),
+    ],
+)
+def test_a_coefficient_also_rests_on_its_reference_level(keys, expected):
+    is_rare = pl.col("kind") == "c"
+    frame = rare_level().with_columns(
+        first=pl.when(is_rare).then(pl.lit("a")).otherwise(pl.lit("b")), dummy=is_rare.cast(pl.Int64)
+    )
+    model = {"name": "model", "statistic": "regression", "variable": "y"} | keys
+    margin = {"name": "at", "statistic": "predictive_margin", "of": "model", "between": "x", "levels": [1]}
+    found = withheld_rows(frame, {"min_n": 30}, model, margin, {**mean("y"), "name": "m", "by": ["kind"]})
+    assert [level for name, level in found if name != "m"] == expected

@@ -18,6 +18,7 @@ from surveyfill.estimation.partials import Columns
 from surveyfill.estimation.statistic import STEADY_SHARE, Statistic, gradient
 from surveyfill.estimation.totals.expansion import Term
 from surveyfill.estimation.totals.query import Query
+from surveyfill.estimation.totals.selection import Members
 from surveyfill.estimation.totals.tally import Found
 from surveyfill.estimation.totals.terms import ONE, Terms
 from surveyfill.estimation.wave_shares import WaveShares
@@ -26,6 +27,18 @@ from surveyfill.numerics.grouping import Floats, Ints, Mask, divide, starts
 from surveyfill.schemas.sections.estimates import Estimate
 from surveyfill.schemas.sections.imputation import ImputeStep
 from surveyfill.variables.levels import labels
+
+
+@dataclass(frozen=True)
+class RowCells:
+    """Groups of units within the domains, such as a predictor's levels, that rows rest on."""
+
+    members: Members  # whose `domain` is the cell
+    of_rows: sparse.csr_array  # rows × cells
+
+    @property
+    def size(self) -> int:
+        return int(self.of_rows.shape[1])
 
 
 @dataclass(frozen=True)
@@ -42,6 +55,7 @@ class Part:
     has_error: Mask | bool = True  # levels × domains: false where no standard error can be had
     details: Columns = field(default_factory=dict)  # what its kind of interval needs
     effects: Mapping[str, Sequence[str]] = field(default_factory=dict)  # the predictors of a model's terms
+    cells: Callable[[], RowCells] | None = None  # if a row can rest on fewer units than its domain has
 
     @property
     def levels(self) -> int:
@@ -253,7 +267,7 @@ class Request:
     warn: Warn
     shares: WaveShares | None  # if the sample has waves
     sources: Sequence[tuple[Estimate, Estimator]] = ()  # those that `of` names
-    psu: Ints | None = None  # of each unit under linearisation, whose weights do not tell
+    psu: Ints | None = None  # under linearisation, whose weights do not tell; −1 in a certainty
 
     @property
     def place(self) -> str:

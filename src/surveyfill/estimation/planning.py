@@ -48,7 +48,7 @@ class Planner:
     data: Completed
     warn: Warn
     shares: WaveShares | None  # if the sample has waves
-    psu: Ints | None = None  # of each unit under linearisation, whose weights do not tell
+    psu: Ints | None = None  # under linearisation, whose weights do not tell; −1 in a certainty
     _kept: dict[int, Estimator] = field(default_factory=dict)
 
     def estimator(self, index: int) -> Estimator:

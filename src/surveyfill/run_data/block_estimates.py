@@ -20,6 +20,7 @@ from surveyfill.estimation.variance.reference import ReferenceVariance
 from surveyfill.estimation.variance.support import Clusters, least_support
 from surveyfill.estimation.variance.taylor import Taylor
 from surveyfill.estimation.wave_shares import WaveShares
+from surveyfill.numerics.grouping import Ints
 from surveyfill.replication.replicates import Replicates
 from surveyfill.replication.weights import Weights
 from surveyfill.run_data.completion import wave_shares
@@ -67,6 +68,12 @@ class ReplicateBlock:
     @cached_property
     def design_clusters(self) -> Clusters:
         return Clusters.of_design(self.inputs.design)
+
+    @cached_property
+    def random_psu(self) -> Ints:
+        """At the first stage that is left to chance, and −1 for a unit that has none."""
+        is_certain = np.all([stage.rate >= 1 for stage in self.inputs.design.stages], axis=0)
+        return np.where(is_certain, -1, self.design_clusters.psu)
 
     @cached_property
     def sampled_clusters(self) -> Clusters:
@@ -127,7 +134,7 @@ class BlockEstimator:
         if key not in self._planners:
             data = self.data.holding(*key[1:])
             data, inputs = data.full_sample if key[0] else data, self.block.inputs
-            psu = self.block.design_clusters.psu if key[0] else None
+            psu = self.block.random_psu if key[0] else None
             self._planners[key] = Planner(inputs.estimates, data, inputs.warn, self.block.shares, psu)
         return self._planners[key].estimator(index)
 

@@ -114,7 +114,7 @@ def disturbances(estimator: Estimator) -> Lists:
     counts = np.concatenate([_disturbances(part.query) for part in estimator.parts])
     if estimator.contrasts is None:
         return Lists(counts[_domain_of_rows(estimator)], np.ones(estimator.labels.height, np.intp))
-    draws_on, row = _sets(estimator, estimator.contrasts)
+    draws_on, row = _sets(estimator, estimator.contrasts, _domain_of_rows(estimator))
     entry = members(draws_on.indptr.astype(np.intp), row)[1]
     return Lists(counts[draws_on.indices[entry]], np.diff(draws_on.indptr).astype(np.intp)[row])
 
@@ -190,7 +190,7 @@ def support(estimator: Estimator, clusters: Clusters, rate: Floats | None) -> di
     if estimator.contrasts is None:
         row = _domain_of_rows(estimator)
     else:
-        draws_on, row = _sets(estimator, estimator.contrasts)
+        draws_on, row = _sets(estimator, estimator.contrasts, _domain_of_rows(estimator))
         psus, df = (_least(columns[name], draws_on) for name in ("psus", "df"))
         if len(parts) == 1 and not estimator.is_test:
             columns = _of_disjoint(columns, draws_on)
@@ -210,12 +210,23 @@ def support(estimator: Estimator, clusters: Clusters, rate: Floats | None) -> di
 
 
 def least_support(estimator: Estimator, clusters: Clusters) -> Columns:
-    """The respondents and the PSUs of each row. A contrast has those of its smallest domain."""
-    columns = _of_parts(estimator.parts, clusters, None, None)
-    if estimator.contrasts is None:
-        return {f"least_{name}": columns[name][_domain_of_rows(estimator)] for name in ("n", "psus")}
-    draws_on, row = _sets(estimator, estimator.contrasts)
-    return {f"least_{name}": _least(columns[name], draws_on)[row] for name in ("n", "psus")}
+    """The respondents and the PSUs of each row. A contrast has the least of the rows that it draws on."""
+    least = np.hstack([_least_of_rows(part, clusters) for part in estimator.parts])
+    if estimator.contrasts is not None:
+        draws_on, row = _sets(estimator, estimator.contrasts, np.arange(least.shape[1]))
+        least = np.stack([_least(own, draws_on)[row] for own in least])
+    return {"least_n": least[0], "least_psus": least[1]}
+
+
+def _least_of_rows(part: Part, clusters: Clusters) -> Floats:
+    """The respondents and the PSUs of each row's domain, or of its smallest cell: 2 × rows."""
+    columns = _of_query(part.query, clusters, None, None)
+    least = np.repeat(np.stack([columns["n"], columns["psus"]]), part.levels, axis=1)
+    if part.cells and (cells := part.cells()).size:
+        counts = _Counts(cells.members, cells.size, clusters, part.query.data.full_sample.weights.base)
+        row, cell = cells.of_rows.tocoo().coords
+        np.minimum.at(least.T, row, np.column_stack([counts.count, counts.touched[0]])[cell])
+    return least
 
 
 def _least(values: Floats, draws_on: sparse.csr_array) -> Floats:
@@ -253,12 +264,12 @@ def _domain_of_rows(estimator: Estimator) -> Ints:
     return np.repeat(np.arange(len(levels)), levels)
 
 
-def _sets(estimator: Estimator, contrasts: sparse.csr_array) -> tuple[sparse.csr_array, Ints]:
-    """Sets of the parts' domains, as ones in a matrix; and the set that each row draws on."""
+def _sets(estimator: Estimator, contrasts: sparse.csr_array, group: Ints) -> tuple[sparse.csr_array, Ints]:
+    """Sets of the groups of the parts' rows, as ones in a matrix; and the set that each row draws on."""
     (rows, used), labels = contrasts.tocoo().coords, estimator.labels
     sets = compact(labels["tested"].to_numpy())[0] if estimator.is_test else np.arange(labels.height)
-    shape = (sets.max(initial=-1) + 1, sum(part.query.size for part in estimator.parts))
-    draws_on = sparse.csr_array((np.ones(len(rows)), (sets[rows], _domain_of_rows(estimator)[used])), shape)
+    shape = (sets.max(initial=-1) + 1, group.max(initial=-1) + 1)
+    draws_on = sparse.csr_array((np.ones(len(rows)), (sets[rows], group[used])), shape)
     draws_on.data[:] = 1
     return draws_on, sets
 

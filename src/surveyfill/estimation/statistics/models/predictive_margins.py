@@ -19,7 +19,7 @@ columns × terms.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -33,11 +33,11 @@ from surveyfill.estimation.inference.intervals import IntervalKind
 from surveyfill.estimation.statistic import STEADY_SHARE, Statistic, of_totals, over_first
 from surveyfill.estimation.statistic_kind import StatisticKind
 from surveyfill.estimation.statistics.models.holding import held_at
+from surveyfill.estimation.statistics.models.level_cells import LevelCells
 from surveyfill.estimation.statistics.models.regression import (
     Coefficients,
     FittedRegression,
     named_in_domains,
-    spread_out,
     with_finite_limit,
 )
 from surveyfill.estimation.statistics.models.regression_sums import ModelSums
@@ -72,6 +72,7 @@ def predictive_margin(options: PredictiveMargin, request: Request) -> Estimator:
     statistic = Statistic((), margins.scores(), value, lambda *_: np.full(point.shape, np.nan), levels=levels)
     statistic = replace(statistic, interval=_INTERVALS[fitted.options.family])
     part = Part(query, statistic, coefficients.used, point, margins.replicated, has_error=margins.has_error)
+    part = replace(part, cells=partial(LevelCells(fitted.model, query).of_margins, values))
     rows = part.labels().rename({"level": f"by_{options.between}"})
     return Estimator(rows.with_columns(level=pl.lit(None, pl.String)), [part])
 
@@ -127,7 +128,9 @@ class _Margins:
     def has_error(self) -> Mask:
         """False where a margin rests on a level that lies in one PSU, beyond that level's own units."""
         found = np.ones(self.point.shape, bool)
-        for domain, units in spread_out(self.fitted.model, self.psu).items():
+        for domain, units in (
+            LevelCells(self.fitted.model, self.fitted.model.query).spread_out(self.psu).items()
+        ):
             frame = self.query.data.resolved[units]
             x = np.nan_to_num(self.fitted.model.predictors.matrix(frame))
             sums = np.array([np.nan_to_num(own.matrix(frame)).sum(axis=0) for own in self.each])

@@ -14,6 +14,7 @@ from surveyfill.errors import DataError, SpecError, listed
 from surveyfill.estimation.estimator import Estimator, Request
 from surveyfill.estimation.statistic import Statistic
 from surveyfill.estimation.statistic_kind import StatisticKind
+from surveyfill.estimation.statistics.models.level_cells import LevelCells
 from surveyfill.estimation.statistics.models.regression_fit import (
     IteratedModel,
     LeastSquaresModel,
@@ -25,7 +26,7 @@ from surveyfill.estimation.totals.expansion import Term
 from surveyfill.estimation.totals.query import Query
 from surveyfill.estimation.totals.terms import ONE, Quantity, constant, product
 from surveyfill.fitting.glm import FAMILIES, Predictors, null_space, solve_normal
-from surveyfill.numerics.grouping import Floats, Ints, Mask, cross, each_group, encode, mask, union
+from surveyfill.numerics.grouping import Floats, Ints, Mask, each_group, mask
 from surveyfill.schemas.sections.estimates import Regression
 from surveyfill.variables.levels import describe_cell, label
 
@@ -89,7 +90,7 @@ def regression(options: Regression, request: Request) -> Estimator:
     own_units = predictors.in_own_units(np.eye(len(predictors.terms))).T
     point = _determined(full, own_units).T
     kept = FittedRegression(options, model, unseparated)
-    has_error = ~_in_one_psu(model, own_units) | np.isnan(point)
+    has_error = ~_in_one_psu(LevelCells(model, model.query), request.psu) | np.isnan(point)
     _warn_of_blanks(model, own, point, has_error, np.any(unbounded, axis=(1, 2)), request)
     influence = solve_normal(full.information, np.broadcast_to(own_units.T, full.information.shape))[0]
 
@@ -109,7 +110,14 @@ def regression(options: Regression, request: Request) -> Estimator:
     statistic = Statistic((), scores, value, lambda *_: unit_variance(), levels=predictors.terms)
     part = request.part(statistic, whole.query)
     effects = {term: effect.names for effect in predictors.effects for term in effect.terms}
-    part = replace(part, refit=refit, exact=point, has_error=has_error, effects=effects)
+    part = replace(
+        part,
+        refit=refit,
+        exact=point,
+        has_error=has_error,
+        effects=effects,
+        cells=LevelCells(model, whole.query).of_coefficients,
+    )
     return Coefficients(part.labels(), [part], fitted=kept)
 
 
@@ -153,36 +161,11 @@ def with_finite_limit(model: RegressionModel, predictors: Predictors, unbounded:
     return (model.terms.function(names, compute),)
 
 
-def spread_out(model: RegressionModel, psu: Ints | None = None) -> dict[int, Ints]:
-    """For each domain with a level, a dummy's value or an interaction's cell in one PSU: its other units.
-
-    Such a level's residuals add to 0 in its PSU, so replicates that only damp that PSU miss its error.
-    Without `psu`, the PSUs are those of the replicates.
-    """
-    data, inside = model.query.data, model.query.members()
-    row, alone = (data.weights.psu if psu is None else psu)[inside.unit], np.zeros(len(inside.unit), bool)
-    codes = {}
-    for each in model.predictors.each:
-        code, values = encode(data.resolved[each.name].gather(inside.unit))
-        if each.levels is not None or len(values) == 2:
-            codes[each.name] = code + 1
-    for effect in (effect for effect in model.predictors.effects if codes.keys() >= set(effect.names)):
-        level, example = cross(inside.domain, *(codes[name] for name in effect.names))
-        has_one = np.bincount(level, row != row[example[level]], len(example)) == 0
-        # A certainty has no error to miss.
-        if psu is None:
-            has_one[has_one] = (data.weights.psu_factors[row[example[has_one]]] != 1).any(axis=1)
-        alone |= has_one[level]
-    return {int(own): inside.unit[(inside.domain == own) & ~alone] for own in union(inside.domain[alone])}
-
-
-def _in_one_psu(model: RegressionModel, own_units: Floats) -> Mask:
+def _in_one_psu(levels: LevelCells, psu: Ints | None) -> Mask:
     """Terms × domains: the coefficients that rest on a level that lies in one PSU."""
-    found = np.zeros((len(own_units), model.query.size), bool)
-    for domain, others in spread_out(model).items():
-        x = np.nan_to_num(model.predictors.matrix(model.query.data.resolved[others]))
-        found[:, domain] = np.isnan(_determined(Solution(np.zeros(len(own_units)), x.T @ x), own_units))
-    return found
+    cells = levels.of_coefficients()
+    found = cells.of_rows @ levels.in_one_psu(cells, psu) > 0
+    return np.asarray(found.reshape(levels.query.size, len(levels.model.predictors.terms)).T)
 
 
 def _determined(solution: Solution, own_units: Floats) -> Floats:
