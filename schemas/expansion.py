@@ -206,7 +206,7 @@ class _Expansion:
                 holder[last] = variable
         if EACH in keys.get("models", ()):
             keys["models"][variable] = keys["models"].pop(EACH)
-        for names in keys.get("interactions", ()):
+        for names in keys.get("interactions") or ():
             names[:] = [variable if name == EACH else name for name in names]
         if keys.get("between") == EACH:
             keys["between"] = variable

@@ -7,6 +7,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 from pydantic import Field, StrictBool, model_validator
 
 from surveyfill.schemas.sections.each import ForEach, is_short
+from surveyfill.schemas.sections.interactions import Interactions, with_lower_orders
 from surveyfill.schemas.sections.section import Count, Levels, Mention, Name, Names
 
 _Some = Annotated[Names, Field(min_length=1)]
@@ -80,6 +81,10 @@ class ImputeStep(ForEach):
     @property
     def auxiliaries(self) -> list[str]:
         return [name for _, name in self.named_by(*self.auxiliary_keys)]
+
+    def crossed(self) -> list[tuple[str, ...]]:
+        """The interactions in its model, with those of lower order."""
+        return []
 
     @property
     @abstractmethod
@@ -166,6 +171,16 @@ class Matching(ImputeStep):
     @property
     def matches_on_weight(self) -> bool:
         return self.match_on_weight is not False
+
+
+class Regressing(ImputeStep):
+    """Fits a regression on its `predictors`."""
+
+    auxiliary_keys = ("predictors",)
+    interactions: Interactions | None = None
+
+    def crossed(self) -> list[tuple[str, ...]]:
+        return with_lower_orders(self.interactions or ())
 
 
 class Auto(ImputeStep):
@@ -282,9 +297,8 @@ class Nearest(Repeatable, Matching):
         return {"k": 5} | keys if isinstance(keys, dict) and keys.get("multiple") is True else keys
 
 
-class Pmm(Repeatable, Matching):
+class Pmm(Regressing, Repeatable, Matching):
     gives: ClassVar[Gives] = "copies"
-    auxiliary_keys = ("predictors",)
     models_its_variables = True
     method: Literal["pmm"]
     predictors: _Some
@@ -312,9 +326,8 @@ class CellRatio(ImputeStep):
     auxiliary: Name
 
 
-class CellRegression(ImputeStep):
+class CellRegression(Regressing):
     file_keys = ("source",)
-    auxiliary_keys = ("predictors",)
     method: Literal["regression"]
     predictors: _Some
     residuals: StrictBool = False
@@ -357,9 +370,8 @@ class Kernel(Repeatable):
     bandwidth: Annotated[float, Field(gt=0)] | None = None
 
 
-class ConditionalMean(ImputeStep):
+class ConditionalMean(Regressing):
     gives: ClassVar[Gives] = "means"
-    auxiliary_keys = ("predictors",)
     is_univariate = True
     has_analytic_variance = True
     method: Literal["conditional_mean"]
@@ -371,14 +383,13 @@ class ConditionalMean(ImputeStep):
         return self.family != "logistic"
 
 
-class Modelling(ImputeStep):
+class Modelling(Regressing):
     """Draws from models whose parameters are drawn first."""
 
     gives: ClassVar[Gives] = "draws"
     is_multiple: ClassVar[bool] = True
     takes_odds: ClassVar[bool] = True
     draws_parameters = True
-    auxiliary_keys = ("predictors",)
     predictors: Names = Field(default_factory=list)
 
     @property

@@ -21,6 +21,10 @@ def phrase(words: str, value: object) -> str:
     return words.format(names(value) if isinstance(value, list) else value) if value else ""
 
 
-def regression_on(kind: str, predictors: list[str]) -> str:
+def model_terms(predictors: Sequence[str], interactions: Sequence[Sequence[str]] | None) -> list[str]:
+    return [*predictors, *map(" × ".join, interactions or ())]
+
+
+def regression_on(kind: str, predictors: list[str], interactions: list[list[str]] | None = None) -> str:
     kind = kind.replace("poisson", "Poisson")
-    return f"a {kind} regression on {names(predictors) if predictors else 'a constant'}"
+    return f"a {kind} regression on {names(model_terms(predictors, interactions) or ['a constant'])}"

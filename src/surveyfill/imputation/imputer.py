@@ -56,6 +56,7 @@ class Imputer(PoolBuilder):
             place=place,
             names=step.variables,
             auxiliaries=step.auxiliaries,
+            interactions=step.crossed(),
             look=lambda: self._frame(index, fills, is_whole=True),
             values=values,
             variables=self.steps.variables,

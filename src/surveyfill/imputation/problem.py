@@ -65,6 +65,7 @@ class ImputationProblem:
     place: str
     names: list[str]
     auxiliaries: list[str]
+    interactions: list[tuple[str, ...]]
     look: Callable[[], pl.DataFrame]  # makes `frame`, which few methods need
     values: pl.DataFrame  # the step's variables as reported
     variables: Variables
@@ -95,6 +96,10 @@ class ImputationProblem:
     @cached_property
     def pool_of_unit(self) -> Ints:
         return self.pools.pool_of_unit(self.units)
+
+    def crossed(self, names: Collection[str]) -> list[tuple[str, ...]]:
+        """The interactions that a model on only these variables has."""
+        return [each for each in self.interactions if all(name in names for name in each)]
 
     def donors_of(self, recipient: int) -> Ints:
         pool, bounds = self.pool_of_unit[recipient], self.pools.bounds

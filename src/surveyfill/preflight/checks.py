@@ -15,6 +15,7 @@ from surveyfill.run_data.weighting_inputs import margin_mentions
 from surveyfill.schemas.sections.data import WAVE
 from surveyfill.schemas.sections.estimates import source_faults
 from surveyfill.schemas.sections.imputation import Auto, ImputeStep, by_wave
+from surveyfill.schemas.sections.interactions import interaction_faults
 from surveyfill.schemas.sections.variables import Column
 from surveyfill.schemas.spec import Spec
 from surveyfill.variables.derived import Variables, scope_of
@@ -120,6 +121,9 @@ def _steps(spec: Spec, steps: Mapping[int, ImputeStep], variables: Variables) ->
             cause = "these variables differ in `applies_when`, so a donor may not have them all"
             yield Fault(place, cause, "Give each a step of its own, the filter question first.")
     for place, step in spec.steps.items():
+        yield from interaction_faults(
+            place, step.crossed(), [*step.auxiliaries, *step.variables * step.is_chained]
+        )
         for key, name in step.mentions():
             own = variables.origins(name).intersection(step.variables)
             if own and key in ("cells", *step.auxiliary_keys):

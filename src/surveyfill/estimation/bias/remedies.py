@@ -5,12 +5,12 @@ from collections.abc import Callable, Iterator, Sequence
 from surveyfill.errors import with_and
 from surveyfill.estimation.bias.check import imputed_in
 from surveyfill.estimation.totals.completed import Completed
-from surveyfill.imputation.auto.relations import related
+from surveyfill.imputation.auto.relations import NeededInteractions, related
 from surveyfill.imputation.steps import Steps
 from surveyfill.imputation.trials.odds import MOST_VALUES
 from surveyfill.schemas.sections.data import WAVE
-from surveyfill.schemas.sections.estimates import Estimate, Regression
-from surveyfill.schemas.sections.imputation import ImputeStep
+from surveyfill.schemas.sections.estimates import Estimate
+from surveyfill.schemas.sections.imputation import ImputeStep, Regressing
 
 
 def remedy(
@@ -28,7 +28,7 @@ def remedy(
             ruled = sorted(steps.tied_to(steps.fillers(name)[0]) - {name})
             wanted[name] = [*wanted.get(name, ()), *others, *ruled]
     found = [text for name, others in wanted.items() for text in _changes(name, others, data, steps)]
-    found = found or [text for each in sources for text in _for_interactions(each, data, steps)]
+    found = found or [text for name in wanted for text in _for_interactions(name, sources, data, steps)]
     found = found or [t for name in wanted for t in _changes(name, differing(frozenset([name])), data, steps)]
     if found:
         return ", and ".join(found[:2])
@@ -39,27 +39,22 @@ def remedy(
     return f"use finer `cells`, or `method: auto`, in {steps.places[index]}"
 
 
-def _for_interactions(options: Estimate, data: Completed, steps: Steps) -> Iterator[str]:
-    """A step that only adds up its predictors' effects keeps an interaction if its cells make one of it."""
-    if not isinstance(options, Regression):
-        return
-    for crossed in options.interactions:
-        names = [options.variable, *crossed]
-        imputed = imputed_in(data, steps.variables.sources(names))
-        for name, others in related(names, imputed, steps.variables).items():
-            index = steps.fillers(name)[0]
-            place, left = steps.places[index], [o for o in others if o not in steps.options[index].cells]
-            if len(left) < 2:
-                continue
-            if not _any_later(left, index, steps):
-                cells = [other for other in left if _makes_cells(other, data)][: len(left) - 1]
-                if len(cells) == len(left) - 1:
-                    yield f"add {with_and(cells)} to `cells` of {place}, which keeps the interaction"
-                    continue
-                if name in steps.variables.sources([options.variable]):
-                    product = f"the product of {with_and(left)}"
-                    yield f"`derive` {product}, and add it to the `predictors` of {place}"
-                    continue
+def _for_interactions(name: str, sources: Sequence[Estimate], data: Completed, steps: Steps) -> Iterator[str]:
+    """A step that only adds up its predictors' effects needs the interaction in its model or its cells."""
+    index = steps.fillers(name)[0]
+    step, place = steps.options[index], steps.places[index]
+    needed = NeededInteractions.of(name, sources, steps.variables)
+    for names in (*needed.products, *needed.joint):
+        left = [other for other in names if other not in step.cells]
+        is_product = names in needed.products
+        if len(left) < 2 or (is_product and set(left) in map(set, step.crossed())):
+            continue
+        cells = [other for other in left if _makes_cells(other, data)][: len(left) - 1]
+        if len(cells) == len(left) - 1 and not _any_later(left, index, steps):
+            yield f"add {with_and(cells)} to `cells` of {place}, which keeps the interaction"
+        elif is_product and isinstance(step, Regressing) and all(_uses(step, other) for other in left):
+            yield f"add `[{', '.join(left)}]` to `interactions` of {place}"
+        elif not step.grows_tree:
             yield f"impute {name} by `tree` in {place}, with {with_and(left)} among its `predictors`"
 
 

@@ -2,7 +2,8 @@
 
 Each variable gets a step of its own, which uses what it is related to. If two related variables both have
 gaps, the first is imputed from the second wherever that was reported, and the second from the first. Three or
-more are imputed together by chained equations, unless something needs them to have a single value.
+more are imputed together by chained equations, unless something needs them to have a single value. A chain
+leaves out the variables that are part of an interaction, which its models would flatten.
 """
 
 from collections.abc import Collection, Iterator, Sequence
@@ -14,11 +15,12 @@ from pydantic import TypeAdapter
 
 from surveyfill.fitting.glm import MOST_TERMS
 from surveyfill.imputation.auto.one_variable import Item, Keys, Respondents
-from surveyfill.imputation.auto.relations import commonest_breakdowns, relations
+from surveyfill.imputation.auto.relations import NeededInteractions, commonest_breakdowns, relations
 from surveyfill.imputation.models.chain import MOST_LEVELS
 from surveyfill.imputation.roles import has_all
 from surveyfill.imputation.trials.odds import classes_of, informative
 from surveyfill.schemas.sections.data import WAVE
+from surveyfill.schemas.sections.estimates import Regression
 from surveyfill.schemas.sections.imputation import AnyImputation, Auto, ImputeStep
 from surveyfill.schemas.sections.section import several
 from surveyfill.schemas.spec import Spec, reachable
@@ -98,6 +100,11 @@ class _Choice:
             )
         return found
 
+    @cached_property
+    def _interactions(self) -> dict[str, NeededInteractions]:
+        models = [each for each in self.spec.estimates if isinstance(each, Regression)]
+        return {name: NeededInteractions.of(name, models, self.sample.variables) for name in self._auto}
+
     def _earlier(self, name: str) -> list[ImputeStep]:
         return [self.done[each] for each in self.sample.variables.sources([name]) if each in self.done]
 
@@ -119,7 +126,8 @@ class _Choice:
             for names in (wanted, self.weighting)
         )
         has_odds = any(model[name].odds for model in self.spec.sensitivity.values() if name in model)
-        keys = Item(self.sample, name, step.cells, frozenset(self.done)).step(related, helpful, has_odds)
+        item = Item(self.sample, name, step.cells, frozenset(self.done), self._interactions[name])
+        keys = item.step(related, helpful, has_odds)
         return _multiple(keys) if is_multiple else keys
 
     @cached_property
@@ -138,7 +146,11 @@ class _Choice:
         """For each variable that is in a chain, all of that chain's, in the order of their steps."""
         sample, chains, seen = self.sample, dict[str, list[str]](), set[str]()
         free = {
-            n: None for n in self._auto if n not in self._single and sample.has_blanks(n, sample.asked(n))
+            n: None
+            for n in self._auto
+            if n not in self._single
+            and not self._interactions[n].joint
+            and sample.has_blanks(n, sample.asked(n))
         }
         links: dict[str, set[str]] = {name: set() for name in free}
         for name in free:
@@ -170,9 +182,15 @@ class _Choice:
         )
         predictors = [name for name in wanted if name not in cells and self._can_use(name, chain, True)]
         models = {name: "pmm" for name in chain if sample.terms(name) >= MOST_LEVELS}
-        keys: Keys = {"method": "chained", "cells": cells, "predictors": predictors, "models": models}
+
+        products = [each for name in chain for each in self._interactions[name].products]
+
+        def on(used: list[str]) -> Keys:
+            keys: Keys = {"method": "chained", "cells": cells, "predictors": used, "models": models}
+            return keys | sample.crossing(products, used)
+
         complete = [name for name in predictors if not sample.stays_blank(name, sample.responded, self.done)]
-        return keys if complete == predictors else keys | {"fallback": keys | {"predictors": complete}}
+        return on(predictors) | ({} if complete == predictors else {"fallback": on(complete)})
 
 
 def _multiple(keys: Keys) -> Keys:

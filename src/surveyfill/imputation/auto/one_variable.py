@@ -2,21 +2,25 @@
 
 A hot deck in the cells of all of them keeps every relation, whatever the distribution. Where the sample is
 too small for that, the most closely related make the cells, and predictive mean matching takes the rest. A
-tree takes them instead if several have blanks. All three copy real values, so they keep zeros and long tails.
+tree takes them instead if several have blanks, or if the variable is in an interaction that no cells keep.
+All three copy real values, so they keep zeros and long tails.
 """
 
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from math import prod
 from typing import Any
 
 import numpy as np
 import polars as pl
 
 from surveyfill.fitting.glm import MOST_TERMS
+from surveyfill.imputation.auto.relations import NeededInteractions, among
 from surveyfill.imputation.roles import has_all
 from surveyfill.imputation.trials.odds import MOST_VALUES, classes_of
 from surveyfill.numerics.grouping import Ints, Mask, cross, encode
+from surveyfill.schemas.sections.interactions import with_lower_orders
 from surveyfill.variables.derived import Variables, applies
 
 # Cells will do if this share of the recipients is in one with enough donors: for a hot deck, or for a model.
@@ -62,6 +66,15 @@ class Respondents:
     def terms(self, name: str) -> int:
         return 1 if self.is_number(name) else int(self.codes(name).max())
 
+    def crossing(self, wanted: Iterable[Sequence[str]], predictors: Sequence[str]) -> Keys:
+        """The key `interactions` of a model on these predictors, with as many as it has room for."""
+        kept: list[list[str]] = []
+        for names in among(wanted, predictors):
+            effects = [*([name] for name in predictors), *with_lower_orders([*kept, names])]
+            # The intercept and the weight are terms too.
+            kept += [names] * (2 + sum(prod(map(self.terms, each)) for each in effects) <= MOST_TERMS)
+        return {"interactions": kept} if kept else {}
+
     def has_blanks(self, name: str, among: Mask) -> bool:
         return self.frame[name].has_nulls() and bool((self.codes(name)[among] < 0).any())
 
@@ -82,6 +95,7 @@ class Item:
     name: str
     cells: Sequence[str]  # that the spec itself asks for
     filled: frozenset[str]  # the variables that earlier steps complete
+    interactions: NeededInteractions
 
     def step(self, related: Sequence[str], helpful: Sequence[str], needs_hot_deck: bool = False) -> Keys:
         """`helpful` variables are used only as far as they cost nothing."""
@@ -106,9 +120,11 @@ class Item:
     def _model(self, cells: list[str], predictors: list[str]) -> Keys:
         asked = self.sample.asked(self.name)
         incomplete = [name for name in predictors if self.sample.stays_blank(name, asked, self.filled)]
-        if len(incomplete) > 1 or sum(map(self.sample.terms, predictors)) >= MOST_TERMS:
+        is_crossed = bool(among(self.interactions.joint, predictors))
+        if len(incomplete) > 1 or is_crossed or sum(map(self.sample.terms, predictors)) >= MOST_TERMS:
             return {"method": "tree", "cells": cells, "predictors": predictors}
         step: Keys = {"method": "pmm", "cells": cells, "predictors": predictors, "k": _NEIGHBOURS}
+        step |= self.sample.crossing(self.interactions.products, predictors)
         if incomplete:
             others = [name for name in (*cells, *predictors) if name not in (*incomplete, *self.cells)]
             step["fallback"] = self.step(others, ())

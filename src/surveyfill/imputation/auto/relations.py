@@ -1,8 +1,11 @@
 """The variables whose relation to an imputed one the spec's estimates and rules rest on."""
 
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Self
 
+from surveyfill.schemas.sections.estimates import Estimate, Regression
 from surveyfill.schemas.spec import Spec
 from surveyfill.schemas.tabulation import with_tables
 from surveyfill.variables.derived import Variables, scope_of
@@ -50,3 +53,32 @@ def relations(spec: Spec, variables: Variables) -> dict[str, list[str]]:
         for name, others in related((name for _, name in section.mentions()), found, variables).items():
             found[name].update(dict.fromkeys(others))
     return {name: list(others) for name, others in found.items()}
+
+
+@dataclass(frozen=True)
+class NeededInteractions:
+    """What a variable's imputation must depend on, to keep the interactions of the estimates' models."""
+
+    # Those that it is no part of. Its own model can have the same products.
+    products: list[list[str]]
+    # For each that it is part of, the others and the outcome. If y depends on x z, then x depends on y and z
+    # in a way that no sum of products follows.
+    joint: list[list[str]]
+
+    @classmethod
+    def of(cls, name: str, estimates: Iterable[Estimate], variables: Variables) -> Self:
+        found = cls([], [])
+        for model in (each for each in estimates if isinstance(each, Regression) and each.interactions):
+            own = {other for _, other in model.mentions() if name in variables.origins(other)}
+            for names in model.interactions if own else ():
+                if own.isdisjoint(names):
+                    found.products.append(names)
+                else:
+                    found.joint.append([other for other in (model.variable, *names) if other not in own])
+        return found
+
+
+def among(interactions: Iterable[Sequence[str]], predictors: Collection[str]) -> list[list[str]]:
+    """What is left of them in a model on only these predictors."""
+    left = ([name for name in names if name in predictors] for names in interactions)
+    return list({frozenset(names): names for names in left if len(names) > 1}.values())

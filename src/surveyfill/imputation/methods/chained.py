@@ -2,6 +2,7 @@
 
 The chain starts from random donors' values. In each iteration, each variable in turn is drawn from its model
 on the predictors and the other variables' latest values. `models/posterior.py` has those models.
+An interaction is multiplied out again after each draw, and predicts the variables that are not in it.
 `normal` and `logistic` are a chain of one variable, which needs one iteration.
 """
 
@@ -22,7 +23,7 @@ from surveyfill.imputation.models.posterior import SAMPLERS, nearness
 from surveyfill.imputation.problem import ImputationProblem
 from surveyfill.imputation.variance import working_regression
 from surveyfill.numerics.grouping import Floats
-from surveyfill.phrases import phrase, regression_on
+from surveyfill.phrases import model_terms, phrase, regression_on
 from surveyfill.schemas.sections.imputation import Chained, Modelling
 
 
@@ -89,7 +90,7 @@ def _columns(chain: Chain, values: Mapping[str, Floats]) -> Iterator[pl.Series]:
 
 
 def _describe_one(options: Modelling) -> str:
-    model = regression_on(options.method, options.predictors)
+    model = regression_on(options.method, options.predictors, options.interactions)
     return f"by draws from {model}, whose parameters were drawn anew each time"
 
 
@@ -102,14 +103,15 @@ def _describe_chain(options: Chained) -> str:
     return (
         f"by chained equations with {counted(options.iterations, 'iteration')}"
         + phrase(" ({})", [f"{words[model]} for {name}" for name, model in options.models.items()])
-        + phrase(", with {} as predictors too", options.predictors)
+        + phrase(", with {} as predictors too", model_terms(options.predictors, options.interactions))
     )
 
 
 def explain(options: Modelling, y: ImputedValue) -> str:
     model = options.model_of(y.variable, y.problem.is_number(y.variable))
     others = [name for name in (*options.predictors, *options.variables) if name != y.variable]
-    on = f" on {with_and(others)}" if others else ""
+    crossed = [names for names in options.crossed() if y.variable not in names]
+    on = f" on {with_and(model_terms(others, crossed))}" if others else ""
     within = f" within cells of {with_and(options.cells)}" if options.cells else ""
     after = f", after {counted(options.rounds, 'iteration')}" * (len(options.variables) > 1)
     return y.sentence(f"by a `{model}` model{on}{within} with parameters drawn from their posterior{after}")

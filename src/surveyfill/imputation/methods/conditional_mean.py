@@ -135,6 +135,6 @@ def _refit(options: ConditionalMean, step: FilledStep) -> RefitAdjustment:
 METHOD = ImputationMethod(
     impute=impute,
     variance=lambda options, step: StepVariance(refits=lambda: [_refit(options, step)]),
-    describe=lambda s: f"with their means under {regression_on(s.family, s.predictors)}",
+    describe=lambda s: f"with their means under {regression_on(s.family, s.predictors, s.interactions)}",
     explain=lambda s, y: y.sentence(f"its mean under the weighted {s.family} model {y.equation}"),
 )

@@ -28,7 +28,7 @@ from surveyfill.imputation.variance.matching_refit import refits
 from surveyfill.imputation.variance.residual_transfer import ResidualTransfer, against_neighbours
 from surveyfill.imputation.variance.step_variance import FilledStep, StepVariance
 from surveyfill.numerics.grouping import Floats, Ints
-from surveyfill.phrases import names
+from surveyfill.phrases import model_terms, names
 from surveyfill.schemas.sections.imputation import Nearest, Pmm
 
 
@@ -141,10 +141,17 @@ def _donors(k: int) -> str:
     return "the nearest donor" if k == 1 else f"one of the {k} nearest donors"
 
 
+def _describe_pmm(options: Pmm) -> str:
+    terms = model_terms(options.predictors, options.interactions)
+    return f"by predictive mean matching on {names(terms)}, from {_donors(options.k)}"
+
+
 def _explain(measure: str, options: Nearest | Pmm, y: ImputedValue) -> str:
     rank = "the nearest" if options.k == 1 else f"one of the {options.k} nearest"
     also = ", and in weight," * y.is_matched_on_weight(options)
-    return y.copied(f"{rank} {measure} {with_and(options.auxiliaries)}{also} of {y.pool}")
+    return y.copied(
+        f"{rank} {measure} {with_and(model_terms(options.auxiliaries, options.crossed()))}{also} of {y.pool}"
+    )
 
 
 NEAREST = ImputationMethod(
@@ -156,6 +163,6 @@ NEAREST = ImputationMethod(
 PMM = ImputationMethod(
     impute=partial(_impute, Space.of_predictions),
     variance=_variance_of_pmm,
-    describe=lambda s: f"by predictive mean matching on {names(s.predictors)}, from {_donors(s.k)}",
+    describe=_describe_pmm,
     explain=partial(_explain, "in the value predicted from"),
 )

@@ -146,7 +146,7 @@ def _explain_ratio(y: ImputedValue, name: str, described: str) -> str:
 def _describe_regression(options: CellRegression) -> str:
     source = phrase(", fitted on another file", options.source)
     residuals = phrase(", with a random donor's residual added", options.residuals)
-    return f"by {regression_on('linear', options.predictors)}{source}{residuals}"
+    return f"by {regression_on('linear', options.predictors, options.interactions)}{source}{residuals}"
 
 
 def _explain_regression(options: CellRegression, y: ImputedValue) -> str:

@@ -70,7 +70,7 @@ class ChainVariable:
 class Chain:
     problem: ImputationProblem
     items: list[ChainVariable]
-    x: Floats  # units × terms: the intercept, the predictors, and each item. A blank is 0
+    x: Floats  # units × terms: the intercept, the predictors, each item, and the interactions. A blank is 0
     predictors: Predictors
     models: dict[str, LinearModel] = field(default_factory=dict)
     fits: dict[str, dict[int, Posterior]] = field(default_factory=dict)
@@ -82,19 +82,35 @@ class Chain:
             problem = predicting_from_weight(problem)
         used = union(problem.pools.donor, problem.pools.recipient)
         frame = problem.frame.select([*problem.auxiliaries, *problem.names])
-        predictors = Predictors.of(frame[used], problem.variables, frame.columns, problem.place)
-        stop, items, wanted = len(predictors.terms), list[ChainVariable](), problem.wanted()
-        for predictor in reversed(predictors.each[len(problem.auxiliaries) :]):
-            terms, stop = slice(stop - len(predictor.terms), stop), stop - len(predictor.terms)
-            items.insert(0, _item(options, problem, predictor, terms, wanted))
+        crossed = problem.crossed(frame.columns)
+        predictors = Predictors.of(frame[used], problem.variables, frame.columns, problem.place, crossed)
+        items, wanted = list[ChainVariable](), problem.wanted()
+        for predictor, places in reversed(predictors.positions()[len(problem.auxiliaries) :]):
+            items.insert(0, _item(options, problem, predictor, slice(places.start, places.stop), wanted))
         x = np.ones((frame.height, len(predictors.terms)), order="F")
-        for predictor, positions in predictors.positions():
-            x[:, positions] = predictor.columns(frame)
+        for effect, places in predictors.placed_effects():
+            x[:, places] = effect.columns(frame)
         x[np.isnan(x)] = 0
         return cls(problem, items, x, predictors)
 
+    def terms_with(self, item: ChainVariable) -> list[int]:
+        """The item's own, and those of its interactions."""
+        return [*range(item.terms.start, item.terms.stop), *self._products[item.name]]
+
     def others(self, item: ChainVariable) -> Ints:
-        return np.delete(np.arange(self.x.shape[1]), item.terms)
+        return np.delete(np.arange(self.x.shape[1]), self.terms_with(item))
+
+    @cached_property
+    def _products(self) -> dict[str, dict[int, list[int]]]:
+        """For each variable, the terms of its interactions, each with the terms that it is the product of."""
+        own = {predictor.name: places for predictor, places in self.predictors.positions()}
+        found: dict[str, dict[int, list[int]]] = {name: {} for name in own}
+        for effect, places in self.predictors.placed_effects()[len(own) :]:
+            factors = ([own[each.name][at] for each, at in term] for term in effect.factors())
+            products = dict(zip(places, factors, strict=True))
+            for name in effect.names:
+                found[name] |= products
+        return found
 
     def categories(self, item: ChainVariable) -> list[list[int]]:
         """The places among `others` of each category's indicators."""
@@ -117,6 +133,8 @@ class Chain:
         """Give the item's recipients these values."""
         units = item.pools.recipient
         self.x[units, item.terms] = np.nan_to_num(item.columns(values)) * item.applies[units, None]
+        for term, factors in self._products[item.name].items():
+            self.x[units, term] = self.x[units[:, None], factors].prod(axis=1)
 
     def tried(self, item: ChainVariable, units: Ints, given: pl.DataFrame, values: Floats) -> pl.DataFrame:
         """The `given` records with other values of the item, so that they pass. Only rules move the rest."""

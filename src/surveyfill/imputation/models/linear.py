@@ -21,7 +21,7 @@ def predictors_of(problem: ImputationProblem) -> Predictors:
     if not problem.auxiliaries:
         return Predictors(())
     used = problem.frame.select(problem.auxiliaries)[union(problem.pools.donor, problem.pools.recipient)]
-    return Predictors.of(used, problem.variables, problem.auxiliaries, problem.place)
+    return Predictors.of(used, problem.variables, used.columns, problem.place, problem.crossed(used.columns))
 
 
 @dataclass(frozen=True)

@@ -114,7 +114,7 @@ def _regressions(step: FilledStep, chain: Chain, item: ChainVariable) -> _Regres
     group, example = cross(pools.recipient_pool, *lacks.astype(np.intp))
     unseen, pool = np.zeros((len(example), chain.x.shape[1]), bool), pools.recipient_pool[example]
     for other, lacked in zip(chain.items, lacks, strict=True):
-        unseen[:, other.terms] = lacked[example, None]
+        unseen[:, chain.terms_with(other)] |= lacked[example, None]
     unseen, terms, count = unseen[:, others], len(others), outcomes.shape[1]
 
     categories = [*chain.categories(item), *[range(terms, terms + count)] * (item.levels is not None)]
