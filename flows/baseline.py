@@ -48,9 +48,7 @@ class Baseline:
         spec, run = self._job.spec, self.run
         try:
             if run and (spec.gates.max_change is not None or spec.outputs.report):
-                return LastGood(
-                    run.manifest.run_id, run.manifest.started, run.table("estimates"), run.every_estimate
-                )
+                return LastGood(run.manifest.run_id, run.manifest.started, run.every_estimate)
         except ResourceError as error:
             self._unread(error, "max_change")
         return None

@@ -36,12 +36,6 @@ def in_output_order(estimates: pl.DataFrame) -> pl.DataFrame:
     return estimates.select("name", "model", by, ~by - pl.selectors.by_name("name", "model"))
 
 
-def with_table_estimates(estimates: pl.DataFrame, inputs: Inputs) -> pl.DataFrame:
-    """With the rows behind the cells and the letters of `tables`."""
-    more = [inputs.table("table_estimates")] if inputs.spec.tables else []
-    return pl.concat([estimates, *more], how="diagonal")
-
-
 def publish(
     inputs: Inputs,
     provenance: Provenance,
@@ -52,14 +46,14 @@ def publish(
     """A run that fails a quality gate has no file but its report."""
     spec, estimates = inputs.spec, in_output_order(inputs.table("estimates"))
     labels = Labels.of(inputs.table("labels"))
-    every = with_table_estimates(estimates, inputs)
+    every = inputs.with_table_estimates(estimates)
     completions = Completions.of_full_sample(inputs)
     warn_of_left_out(every, inputs.table("coefficients").height, inputs.warn)
     biases = Biases(inputs, completions.first, every)
     for warning in (told := list(biases.warnings())):
         inputs.warn(warning)
     unit, items = unit_response(inputs), item_response(completions)
-    earlier = last_good.with_tables if last_good else None
+    earlier = last_good.estimates if last_good else None
     gates = check_gates(Evidence(inputs, completions, unit, items, every, earlier, size, biases))
     writers: dict[str, Callable[[Path], object]] = {}
     if all(gate.passed for gate in gates):

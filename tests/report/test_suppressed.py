@@ -76,9 +76,9 @@ def test_a_suppressed_number_is_only_in_the_analysts_outputs(project, layout):
         for each in result.estimates.filter(by_g="small")["estimate"]
     )
     assert "800k" not in result.report and "800,000" not in result.report
-    assert "one run or both suppressed them: 1 row" in result.report
+    assert "one run or both suppressed them: 2 rows" in result.report
     # Nor does a later run show what this one suppressed.
-    assert "suppressed them: 1 row" in project.run(sample(5000), SPEC | outputs).report
+    assert "suppressed them: 2 rows" in project.run(sample(5000), SPEC | outputs).report
 
 
 @pytest.mark.parametrize("by", [[], ["by_a"], ["by_a", "by_b"]])
@@ -94,7 +94,22 @@ def test_any_breakdowns_are_compared_with_a_run_of_others(project, by):
     project.run(data, SUPPRESSING)
     estimates = [mean("y", name="few", by=by, where="g = 'small'"), mean("y", name="all")]
     report = project.run(data, SUPPRESSING | {"estimates": estimates}).report
-    assert f"suppressed them: {3 if by else 2} rows" in report and "777," not in seen(report)
+    assert f"suppressed them: {4 if by else 3} rows" in report and "777," not in seen(report)
+
+
+def test_the_change_since_the_last_run_has_the_cells_of_tables_with_their_labels(project):
+    spec = {
+        "columns": {"q": {"labels": {1: "Yes", 2: "No"}}, "g": {"labels": {1: "North", 2: "South"}}},
+        "tables": [{"name": "t", "rows": ["q"], "banner": ["g"]}],
+    }
+    data = {"g": [1] * 10 + [2] * 10, "q": [1, 2] * 10}
+    project.run(data, spec)
+    report = project.run(data | {"q": [1] * 8 + [2, 2] + [1, 2] * 5}, spec).report
+    change = " ".join(
+        re.sub("<[^>]*>", " ", report.partition('id="change"')[2].partition("</section>")[0]).split()
+    )
+    assert "4 moved, 2 stayed the same" in change
+    assert "t: q by g, g = North: Yes 0.500 0.800 0.300" in change
 
 
 def test_a_gate_judges_a_suppressed_row_without_telling_its_value(project):

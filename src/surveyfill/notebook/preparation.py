@@ -26,7 +26,6 @@ from surveyfill.summaries.item_summary import item_response
 from surveyfill.summaries.microdata import check_size, microdata_files
 from surveyfill.summaries.quality_gates import Evidence, check_gates
 from surveyfill.summaries.weight_summary import unit_response
-from surveyfill.tasks.publish import with_table_estimates
 from surveyfill.variables.labelling import Labels
 
 
@@ -70,7 +69,7 @@ class Preparation:
         """Warn of what `publish` would, for the tables and these estimates: bias, gates and the rest."""
         inputs = answered.inputs(warn)
         estimates = answered.table("estimates").filter(pl.col("name").is_in(names))
-        every = with_table_estimates(estimates, inputs)
+        every = inputs.with_table_estimates(estimates)
         warn_of_left_out(every, inputs.table("coefficients").height, warn)
         biases = Biases(inputs, self._completions.first, every)
         for warning in biases.warnings():

@@ -74,6 +74,11 @@ class Inputs:
         """The spec's own, and then the entries of its tables."""
         return with_tables(self.spec, lambda name: self.table_rows.has_shares(name))
 
+    def with_table_estimates(self, estimates: pl.DataFrame) -> pl.DataFrame:
+        """With the rows behind the cells and the letters of `tables`."""
+        more = [self.table("table_estimates")] if self.spec.tables else []
+        return pl.concat([estimates, *more], how="diagonal")
+
     @cached_property
     def table_rows(self) -> TableRows:
         counted = self.design.responded & (self.design.weight != 0)

@@ -38,8 +38,7 @@ class LastGood:
 
     run_id: str
     started: str
-    estimates: pl.DataFrame
-    with_tables: pl.DataFrame  # those, and the rows behind its tables
+    estimates: pl.DataFrame  # with the rows behind its tables
 
 
 def content(
@@ -84,7 +83,7 @@ def content(
         has_fpc=bool(inputs.design.rate.any()),
         has_weighted_copies=completions.copies_have_own_weights,
         is_clustered=ReplicateBlock(inputs, replicates, True).is_clustered,
-        change=_change(last_good, estimates, inputs, labels) if last_good else None,
+        change=_change(last_good, inputs, labels) if last_good else None,
     )
 
 
@@ -130,7 +129,8 @@ def _lacking(inputs: Inputs, index: int, name: str) -> int:
     return inputs.reported[name][inputs.fills[index].pools.recipient].null_count()
 
 
-def _change(last: LastGood, estimates: pl.DataFrame, inputs: Inputs, labels: Labels) -> WaveChange:
+def _change(last: LastGood, inputs: Inputs, labels: Labels) -> WaveChange:
+    estimates = inputs.with_table_estimates(inputs.table("estimates"))
     before, after = (Estimates(inputs.spec, withheld(table)).plain for table in (last.estimates, estimates))
     # With the same data, the number of the run that shows a row is the one that the other suppresses.
     hidden = movement(before.filter(IS_SUPPRESSED), after.filter(IS_SUPPRESSED))

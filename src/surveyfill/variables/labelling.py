@@ -11,6 +11,7 @@ import polars as pl
 from surveyfill.schemas.sections.estimates import Estimate, Proportion, Regression, Test
 from surveyfill.schemas.sections.interactions import TIMES
 from surveyfill.schemas.spec import Spec
+from surveyfill.schemas.tabulation import with_tables
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,8 @@ class Labels:
         """The estimates with a column for each kind of label that any of them has."""
         if estimates.is_empty() or not (self.variables or self.values):
             return estimates
-        options = {each.name: each for each in spec.estimates}
+        # A row of a table has levels only if it has shares.
+        options = {each.name: each for each in with_tables(spec, lambda _: True)}
         origins = {name: _origins(each, options) for name, each in options.items()}
         measured = {name: {getattr(e, "variable", None) or "" for e in own} for name, own in origins.items()}
         names = {name: self.variables.get(of) for name, (of, *others) in measured.items() if not others}

@@ -6,7 +6,7 @@ import polars as pl
 from surveyfill.estimation.estimator import Estimator
 from surveyfill.estimation.inference.intervals import IntervalKind
 from surveyfill.estimation.partials import SIDES, Columns
-from surveyfill.numerics.grouping import stacked, sum_by
+from surveyfill.numerics.grouping import stacked
 from surveyfill.numerics.weighted import effective_sizes
 from surveyfill.schemas.sections.estimates import Estimate, Mean, Total
 
@@ -26,10 +26,10 @@ def for_nchs(options: Estimate, estimator: Estimator, reported: pl.DataFrame) ->
     """Which rows are proportions; and for counts, the records counted and Kish's effective number of them."""
     part = estimator.parts[0]
     if isinstance(options, Total) and (options.variable is None or _is_yes_or_no(reported[options.variable])):
-        unit, domain, amount = stacked(part.query.amounts(part.statistic.quantities[0]))
+        unit, domain, amount = stacked(part.query.amounts(counted := part.statistic.quantities[0]))
         weights, size = part.query.data.full_sample.weights.base[unit], part.query.size
         return {
-            "events": sum_by(domain, size, amount * (weights != 0)),
+            "events": part.query.counts(counted),
             "effective_events": np.nan_to_num(effective_sizes(domain, size, weights, amount)),
         }
     is_share = not options.sources() and part.statistic.interval == IntervalKind.KORN_GRAUBARD
