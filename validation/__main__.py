@@ -5,6 +5,7 @@ import time
 
 from docs.sections import write
 from validation import (
+    crossed_numbers,
     every_method,
     fuller_kim,
     further_statistics,
@@ -25,6 +26,7 @@ STUDIES = {
         hard_populations,
         further_statistics,
         models,
+        crossed_numbers,
         letters,
         reference_survey,
         panel,

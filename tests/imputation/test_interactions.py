@@ -46,6 +46,13 @@ def test_a_step_keeps_an_interaction_only_if_its_model_has_it(method, keys):
     assert kept["ci_low"] < 1 < kept["ci_high"] < 1.15
 
 
+def test_pmm_keeps_an_interaction_of_its_own_variable_by_matching_on_the_other():
+    additive = step("x", "pmm", predictors=["y", "z", "u"])
+    assert product(sample("x"), additive)["ci_high"] < 0.95
+    kept = product(sample("x"), additive | {"interactions": CROSSED})
+    assert kept["ci_low"] < 1 < kept["ci_high"] < 1.15
+
+
 def test_an_interaction_gives_what_its_derived_product_does():
     def run(**keys):
         impute = [step("y", "regression", **keys)]
@@ -71,9 +78,9 @@ def test_a_chain_multiplies_its_own_variables_again_after_each_draw():
     [
         ("y", [("pmm", CROSSED)]),
         ("u", [("pmm", CROSSED)]),
-        ("x", [("tree", None)]),
+        ("x", [("pmm", CROSSED)]),
         ("yuv", [("chained", CROSSED)]),
-        ("yxu", [("tree", None), ("tree", None), ("pmm", CROSSED)]),
+        ("yxu", [("tree", None), ("pmm", CROSSED), ("pmm", CROSSED)]),
     ],
 )
 def test_auto_keeps_the_product_of_two_numbers(project, lacking, chosen):
@@ -90,7 +97,7 @@ def test_auto_keeps_the_product_of_two_numbers(project, lacking, chosen):
     ("lacking", "predictors", "words"),
     [
         ("y", ["x", "z", "u", "v"], "add `[x, z]` to `interactions` of impute.0"),
-        ("x", ["y", "z", "u", "v"], "impute x by `tree` in impute.0, with y and z among its `predictors`"),
+        ("x", ["y", "z", "u", "v"], "add `[x, z]` to `interactions` of impute.0"),
     ],
 )
 def test_the_bias_check_names_the_remedy(project, lacking, predictors, words):

@@ -121,9 +121,8 @@ def _steps(spec: Spec, steps: Mapping[int, ImputeStep], variables: Variables) ->
             cause = "these variables differ in `applies_when`, so a donor may not have them all"
             yield Fault(place, cause, "Give each a step of its own, the filter question first.")
     for place, step in spec.steps.items():
-        yield from interaction_faults(
-            place, step.crossed(), [*step.auxiliaries, *step.variables * step.is_chained]
-        )
+        may_cross = [*step.auxiliaries, *step.variables * (step.is_chained or step.copies)]
+        yield from interaction_faults(place, step.crossed(), may_cross)
         for key, name in step.mentions():
             own = variables.origins(name).intersection(step.variables)
             if own and key in ("cells", *step.auxiliary_keys):

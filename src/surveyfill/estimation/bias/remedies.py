@@ -5,12 +5,12 @@ from collections.abc import Callable, Iterator, Sequence
 from surveyfill.errors import with_and
 from surveyfill.estimation.bias.check import imputed_in
 from surveyfill.estimation.totals.completed import Completed
-from surveyfill.imputation.auto.relations import NeededInteractions, related
+from surveyfill.imputation.auto.relations import interactions_for, related
 from surveyfill.imputation.steps import Steps
 from surveyfill.imputation.trials.odds import MOST_VALUES
 from surveyfill.schemas.sections.data import WAVE
 from surveyfill.schemas.sections.estimates import Estimate
-from surveyfill.schemas.sections.imputation import ImputeStep, Regressing
+from surveyfill.schemas.sections.imputation import ImputeStep, Pmm, Regressing
 
 
 def remedy(
@@ -43,19 +43,19 @@ def _for_interactions(name: str, sources: Sequence[Estimate], data: Completed, s
     """A step that only adds up its predictors' effects needs the interaction in its model or its cells."""
     index = steps.fillers(name)[0]
     step, place = steps.options[index], steps.places[index]
-    needed = NeededInteractions.of(name, sources, steps.variables)
-    for names in (*needed.products, *needed.joint):
+    for names in interactions_for(name, sources, steps.variables):
         left = [other for other in names if other not in step.cells]
-        is_product = names in needed.products
-        if len(left) < 2 or (is_product and set(left) in map(set, step.crossed())):
+        if len(left) < 2 or set(left) in map(set, step.crossed()):
             continue
-        cells = [other for other in left if _makes_cells(other, data)][: len(left) - 1]
-        if len(cells) == len(left) - 1 and not _any_later(left, index, steps):
+        others = [other for other in left if other != name]
+        cells = [other for other in others if _makes_cells(other, data)][: len(left) - 1]
+        can_cross = isinstance(step, Pmm if name in left else Regressing)
+        if len(cells) == len(left) - 1 and not _any_later(others, index, steps):
             yield f"add {with_and(cells)} to `cells` of {place}, which keeps the interaction"
-        elif is_product and isinstance(step, Regressing) and all(_uses(step, other) for other in left):
+        elif can_cross and all(_uses(step, other) for other in others):
             yield f"add `[{', '.join(left)}]` to `interactions` of {place}"
-        elif not step.grows_tree:
-            yield f"impute {name} by `tree` in {place}, with {with_and(left)} among its `predictors`"
+        elif not step.chosen_by:
+            yield f"impute {name} by `method: auto` in {place}, which keeps the interaction"
 
 
 def _changes(name: str, others: Sequence[str], data: Completed, steps: Steps) -> Iterator[str]:

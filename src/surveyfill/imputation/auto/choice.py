@@ -15,7 +15,7 @@ from pydantic import TypeAdapter
 
 from surveyfill.fitting.glm import MOST_TERMS
 from surveyfill.imputation.auto.one_variable import Item, Keys, Respondents
-from surveyfill.imputation.auto.relations import NeededInteractions, commonest_breakdowns, relations
+from surveyfill.imputation.auto.relations import commonest_breakdowns, interactions_for, relations
 from surveyfill.imputation.models.chain import MOST_LEVELS
 from surveyfill.imputation.roles import has_all
 from surveyfill.imputation.trials.odds import classes_of, informative
@@ -101,9 +101,9 @@ class _Choice:
         return found
 
     @cached_property
-    def _interactions(self) -> dict[str, NeededInteractions]:
+    def _interactions(self) -> dict[str, list[list[str]]]:
         models = [each for each in self.spec.estimates if isinstance(each, Regression)]
-        return {name: NeededInteractions.of(name, models, self.sample.variables) for name in self._auto}
+        return {name: interactions_for(name, models, self.sample.variables) for name in self._auto}
 
     def _earlier(self, name: str) -> list[ImputeStep]:
         return [self.done[each] for each in self.sample.variables.sources([name]) if each in self.done]
@@ -149,7 +149,7 @@ class _Choice:
             n: None
             for n in self._auto
             if n not in self._single
-            and not self._interactions[n].joint
+            and not any(n in each for each in self._interactions[n])
             and sample.has_blanks(n, sample.asked(n))
         }
         links: dict[str, set[str]] = {name: set() for name in free}
@@ -183,7 +183,7 @@ class _Choice:
         predictors = [name for name in wanted if name not in cells and self._can_use(name, chain, True)]
         models = {name: "pmm" for name in chain if sample.terms(name) >= MOST_LEVELS}
 
-        products = [each for name in chain for each in self._interactions[name].products]
+        products = [each for name in chain for each in self._interactions[name]]
 
         def on(used: list[str]) -> Keys:
             keys: Keys = {"method": "chained", "cells": cells, "predictors": used, "models": models}

@@ -2,8 +2,7 @@
 
 A hot deck in the cells of all of them keeps every relation, whatever the distribution. Where the sample is
 too small for that, the most closely related make the cells, and predictive mean matching takes the rest. A
-tree takes them instead if several have blanks, or if the variable is in an interaction that no cells keep.
-All three copy real values, so they keep zeros and long tails.
+tree takes them instead if several have blanks. All three copy real values, so they keep zeros and long tails.
 """
 
 from collections.abc import Collection, Iterable, Sequence
@@ -16,7 +15,7 @@ import numpy as np
 import polars as pl
 
 from surveyfill.fitting.glm import MOST_TERMS
-from surveyfill.imputation.auto.relations import NeededInteractions, among
+from surveyfill.imputation.auto.relations import among
 from surveyfill.imputation.roles import has_all
 from surveyfill.imputation.trials.odds import MOST_VALUES, classes_of
 from surveyfill.numerics.grouping import Ints, Mask, cross, encode
@@ -95,7 +94,7 @@ class Item:
     name: str
     cells: Sequence[str]  # that the spec itself asks for
     filled: frozenset[str]  # the variables that earlier steps complete
-    interactions: NeededInteractions
+    interactions: Sequence[Sequence[str]]  # of the models that it is in
 
     def step(self, related: Sequence[str], helpful: Sequence[str], needs_hot_deck: bool = False) -> Keys:
         """`helpful` variables are used only as far as they cost nothing."""
@@ -120,11 +119,10 @@ class Item:
     def _model(self, cells: list[str], predictors: list[str]) -> Keys:
         asked = self.sample.asked(self.name)
         incomplete = [name for name in predictors if self.sample.stays_blank(name, asked, self.filled)]
-        is_crossed = bool(among(self.interactions.joint, predictors))
-        if len(incomplete) > 1 or is_crossed or sum(map(self.sample.terms, predictors)) >= MOST_TERMS:
+        if len(incomplete) > 1 or sum(map(self.sample.terms, predictors)) >= MOST_TERMS:
             return {"method": "tree", "cells": cells, "predictors": predictors}
         step: Keys = {"method": "pmm", "cells": cells, "predictors": predictors, "k": _NEIGHBOURS}
-        step |= self.sample.crossing(self.interactions.products, predictors)
+        step |= self.sample.crossing(self.interactions, [*predictors, self.name])
         if incomplete:
             others = [name for name in (*cells, *predictors) if name not in (*incomplete, *self.cells)]
             step["fallback"] = self.step(others, ())

@@ -2,8 +2,6 @@
 
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Self
 
 from surveyfill.schemas.sections.estimates import Estimate, Regression
 from surveyfill.schemas.spec import Spec
@@ -55,27 +53,14 @@ def relations(spec: Spec, variables: Variables) -> dict[str, list[str]]:
     return {name: list(others) for name, others in found.items()}
 
 
-@dataclass(frozen=True)
-class NeededInteractions:
-    """What a variable's imputation must depend on, to keep the interactions of the estimates' models."""
-
-    # Those that it is no part of. Its own model can have the same products.
-    products: list[list[str]]
-    # For each that it is part of, the others and the outcome. If y depends on x z, then x depends on y and z
-    # in a way that no sum of products follows.
-    joint: list[list[str]]
-
-    @classmethod
-    def of(cls, name: str, estimates: Iterable[Estimate], variables: Variables) -> Self:
-        found = cls([], [])
-        for model in (each for each in estimates if isinstance(each, Regression) and each.interactions):
-            own = {other for _, other in model.mentions() if name in variables.origins(other)}
-            for names in model.interactions if own else ():
-                if own.isdisjoint(names):
-                    found.products.append(names)
-                else:
-                    found.joint.append([other for other in (model.variable, *names) if other not in own])
-        return found
+def interactions_for(name: str, estimates: Iterable[Estimate], variables: Variables) -> list[list[str]]:
+    """Those of the models that a variable is in. It stands for whatever is derived from it."""
+    found = []
+    for model in (each for each in estimates if isinstance(each, Regression) and each.interactions):
+        own = {other for _, other in model.mentions() if name in variables.origins(other)}
+        for names in model.interactions if own else ():
+            found.append(list(dict.fromkeys(name if other in own else other for other in names)))
+    return found
 
 
 def among(interactions: Iterable[Sequence[str]], predictors: Collection[str]) -> list[list[str]]:

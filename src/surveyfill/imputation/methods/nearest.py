@@ -28,7 +28,7 @@ from surveyfill.imputation.variance.matching_refit import refits
 from surveyfill.imputation.variance.residual_transfer import ResidualTransfer, against_neighbours
 from surveyfill.imputation.variance.step_variance import FilledStep, StepVariance
 from surveyfill.numerics.grouping import Floats, Ints
-from surveyfill.phrases import model_terms, names
+from surveyfill.phrases import model_terms, names, phrase
 from surveyfill.schemas.sections.imputation import Nearest, Pmm
 
 
@@ -53,11 +53,22 @@ class Space:
 
     @classmethod
     def of_predictions(cls, options: Pmm, problem: ImputationProblem) -> "Space":
-        """Each variable's prediction, in its own standard deviations. A category has one for each level."""
+        """Each variable's prediction, in its own standard deviations. A category has one for each level.
+
+        If an outcome depends on x z, the relation of x to it changes with z. So z is one more axis for x.
+        """
         outcomes, pools, model = _outcomes(problem), problem.pools, prediction_model(options, problem)
         coefficients = model.solved(outcomes)
         donors = model.predict(coefficients, model.z, pools.donor_pool)
-        return cls(donors, model.predict(coefficients, model.x[pools.recipient], pools.recipient_pool), 2)
+        recipients = model.predict(coefficients, model.x[pools.recipient], pools.recipient_pool)
+        for name in _crossed_with_own(problem):
+            axes = coordinates(problem, name, np.concatenate([pools.donor, pools.recipient]), "interactions")
+            axes /= (axes.std() or 1) if is_ordered(problem, name) else 0.5
+            donors, recipients = (
+                np.hstack([donors, axes[: len(donors)]]),
+                np.hstack([recipients, axes[len(donors) :]]),
+            )
+        return cls(donors, recipients, 2)
 
     def with_weight(self, options: Nearest, problem: ImputationProblem) -> "Space":
         """Weights that differ by a factor of e are one standard deviation apart, or a quarter of a range."""
@@ -72,6 +83,12 @@ class Space:
 
     def distance(self, who: Ints, at: Ints) -> Floats:
         return np.asarray(np.linalg.norm(self.donors[at] - self.recipients[who], self.norm, axis=1))
+
+
+def _crossed_with_own(problem: ImputationProblem) -> list[str]:
+    """The predictors that are in an interaction with a variable of the step."""
+    crossed = {name for each in problem.interactions if set(each) & set(problem.names) for name in each}
+    return [name for name in problem.auxiliaries if name in crossed]
 
 
 def _by_distance(options: Nearest | Pmm, problem: ImputationProblem, space: Space) -> Choice:
@@ -148,10 +165,10 @@ def _describe_pmm(options: Pmm) -> str:
 
 def _explain(measure: str, options: Nearest | Pmm, y: ImputedValue) -> str:
     rank = "the nearest" if options.k == 1 else f"one of the {options.k} nearest"
-    also = ", and in weight," * y.is_matched_on_weight(options)
-    return y.copied(
-        f"{rank} {measure} {with_and(model_terms(options.auxiliaries, options.crossed()))}{also} of {y.pool}"
-    )
+    crossed = [each for each in options.crossed() if set(each).isdisjoint(options.variables)]
+    more = [*_crossed_with_own(y.problem), *["weight"] * y.is_matched_on_weight(options)]
+    terms, also = with_and(model_terms(options.auxiliaries, crossed)), phrase(", and in {},", more)
+    return y.copied(f"{rank} {measure} {terms}{also} of {y.pool}")
 
 
 NEAREST = ImputationMethod(
