@@ -25,8 +25,6 @@ from surveyfill.schemas.sql.expressions import inputs, parse
 from surveyfill.schemas.sql.smooth import smooth
 from surveyfill.schemas.sql.tokens import quoted
 
-# Stands between the variables of an interaction, and between their terms.
-
 
 class Estimate(ForEach):
     # Whether 0 means "no effect", so that each row gets a p-value, and a large cv is no fault.

@@ -9,6 +9,7 @@ from pydantic import AfterValidator
 from surveyfill.errors import Fault, listed
 from surveyfill.schemas.sections.section import Names, distinct
 
+# Stands between the variables of an interaction, and between their terms.
 TIMES = " * "
 _MOST_CROSSED = 6
 
