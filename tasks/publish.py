@@ -11,7 +11,7 @@ import polars as pl
 from surveyfill.estimation.checks import warn_of_left_out
 from surveyfill.files.writing import write_batches, write_csv
 from surveyfill.report.content import Content, Provenance
-from surveyfill.report.methods import paragraphs_on_tables
+from surveyfill.report.methods import paragraphs
 from surveyfill.run_data.completion import Completions
 from surveyfill.run_data.inputs import Inputs
 from surveyfill.store.records import Gate, ResponseRate
@@ -73,7 +73,8 @@ def publish(
         # Imported here, so that a run without a workbook does not wait for its library.
         from surveyfill.workbook.writing import write_workbook
 
-        write_workbook(spec, said().banners, paragraphs_on_tables(said()), path)
+        own = said().of_tables()
+        write_workbook(own.spec, own.banners, paragraphs(own), path)
 
     if "tables.csv" in writers and spec.outputs.workbook:
         writers["tables.xlsx"] = workbook

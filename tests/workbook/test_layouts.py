@@ -1,5 +1,7 @@
 """tables.xlsx of a whole run, in both layouts."""
 
+import re
+
 import fastexcel
 import numpy as np
 import polars as pl
@@ -153,6 +155,55 @@ def test_the_cover_has_the_methods_of_the_tables_alone(project):
     ):
         assert words in cover
     assert not any(word in cover for word in ("secret", "private", ".csv", result.run_id))
+
+
+def test_the_notes_give_no_rule_for_counts_since_tables_have_none(project):
+    result = project.run(poll(), POLL | {"suppress": "nchs", "estimates": [{"statistic": "total"}]})
+    notes = read_sheets(result.out / "tables.xlsx")["Notes"].text
+    assert "Proportions were suppressed" in notes and "Counts were suppressed" not in notes
+    assert "Counts were suppressed" in result.report
+
+
+def test_the_cover_calls_variables_by_their_labels_and_the_report_by_their_names(project):
+    data = poll()
+    data["view"] = [None if at % 7 == 0 else int(each) for at, each in enumerate(data["view"])]
+    data["hours"] = [None if at % 5 == 0 else at % 11 + 0.5 for at in range(300)]
+    data |= {"age": np.arange(300) % 60 + 18, "took_part": np.arange(300) % 13 > 0}
+    labels = {"w": "Design {weight}", "age": "Age", "hours": "Hours of news", "area": "Area"}
+    chain = {"predictors": ["age", "sex"], "interactions": [["age", "sex"]], "models": {"hours": "normal"}}
+    spec = POLL | {
+        "columns": POLL["columns"] | {name: {"label": label} for name, label in labels.items()},
+        "design": {"weight": "w", "strata": ["sex"], "respondent": "took_part"},
+        "impute": [step(["view"], "hot_deck", cells=["sex"]), step(["hours"], "chained", **chain)],
+        "imputations": 2,
+        "weighting": [{"method": "classes", "cells": ["area"]}],
+        "checks": {"bias": False},
+    }
+    result = project.run(data, spec)
+    cover = read_sheets(result.out / "tables.xlsx")["Cover"].text
+    for words in (
+        "stratified by “Sex”, with base weights given by “Design {weight}”",
+        "Missing values of “Do you approve?” (",
+        "hot deck, within cells of “Sex”",
+        "for “Hours of news”), with “Age”, “Sex” and “Age” × “Sex” as predictors",
+        "within classes of “Area”",
+        "count the imputation of “Do you approve?” by the Rao–Shao",
+    ):
+        assert words in cover
+    assert not re.search(r"\b(view|hours|sex|age|area|w)\b", cover)
+    assert "stratified by sex, with base weights given by w" in result.report
+
+
+@pytest.mark.parametrize("layout, size", [("accessible", 12), ("banner", 10)])
+def test_the_cover_fits_its_page_in_a_wide_font_and_with_long_labels(project, layout, size):
+    label = " ".join(["Some words."] * 600)
+    columns = POLL["columns"] | {"w": {"label": label}}
+    result = project.run(poll(), POLL | {"columns": columns, "outputs": {"workbook": layout}})
+    cover = read_sheets(result.out / "tables.xlsx")["Cover"]
+    # A digit of DejaVu Sans is 0.636 em wide. A4 is 595 points wide, of which the margins take 72.
+    assert float(cover.all("col")[0].get("width")) * 0.636 * size < 595 - 72
+    assert label in cover.text.replace("\n", " ")
+    assert max(float(row.get("ht")) for row in cover.all("row")) < 409
 
 
 def test_a_failed_gate_leaves_no_workbook(project):

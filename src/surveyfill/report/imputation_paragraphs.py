@@ -40,29 +40,32 @@ def _how(step: ImputeStep) -> str:
     return how + phrase(", within cells of {}", has_donors and step.cells) + shared
 
 
-def _sentence(step: StepSummary, repetitions: int) -> tuple[str, str]:
+def _sentence(step: StepSummary, content: Content) -> tuple[str, str]:
     """The words before a step's variables, and those after them."""
+    repetitions = content.repetitions
     times = f" {repetitions} times" if step.options.is_multiple else ""
     if isinstance(step.options, SuppliedImputation):
         as_plausible = f"as {repetitions} plausible values"
         return "The file came with", as_plausible if step.place == "data.plausible" else f"imputed{times}"
     times += f" {in_waves(step.options.waves)}" if step.options.waves else ""
+    how = _how(content.worded(step.options))
     if step.is_fallback:
-        return "Where that could not be done, the fallback imputed", f"{times} {_how(step.options)}".lstrip()
-    return "Missing values of", f"were imputed{times} {_how(step.options)}"
+        return "Where that could not be done, the fallback imputed", f"{times} {how}".lstrip()
+    return "Missing values of", f"were imputed{times} {how}"
 
 
 def imputation(content: Content) -> Iterator[str]:
     spec, summary = content.spec, content.item_summary
     alike: dict[tuple[str, str], list[StepSummary]] = {}
-    for step in (step for step in summary.steps if step.recipients):
-        alike.setdefault(_sentence(step, content.repetitions), []).append(step)
-    for step in (step for step in summary.steps if step.recipients):
-        start, end = sentence = _sentence(step, content.repetitions)
-        if len(steps := alike[sentence]) <= _MOST_APART:
-            yield f"{start} {names(step.options.variables)} ({counted(step.recipients, 'unit')}) {end}."
+    sentences = [(step, _sentence(step, content)) for step in summary.steps if step.recipients]
+    for step, sentence in sentences:
+        alike.setdefault(sentence, []).append(step)
+    for step, (start, end) in sentences:
+        if len(steps := alike[start, end]) <= _MOST_APART:
+            variables = content.called(step.options.variables)
+            yield f"{start} {names(variables)} ({counted(step.recipients, 'unit')}) {end}."
         elif step is steps[0]:
-            variables = [name for each in steps for name in each.options.variables]
+            variables = content.called([name for each in steps for name in each.options.variables])
             yield f"{start} {names(variables)} (in {len(steps):,} separate steps) {end}."
     own = [s for s in summary.steps if s.recipients and not isinstance(s.options, SuppliedImputation)]
     if own and spec.data.has_waves:
@@ -76,7 +79,8 @@ def imputation(content: Content) -> Iterator[str]:
         if all(s.on_base_weights for s in own):
             yield "The imputation used the base weights."
         else:
-            yield f"The imputation used the final weights{phrase(', but the base weights for {}', on_base)}."
+            exception = phrase(", but the base weights for {}", content.called(on_base))
+            yield f"The imputation used the final weights{exception}."
     if any(rows["bias"].count() for rows in (content.estimates, content.cells) if rows is not None):
         yield "The imputation's bias was measured by hiding reported values and imputing them again."
     for name, assumptions in spec.sensitivity.items():

@@ -1,7 +1,6 @@
 """The methods, in paragraphs that can be published as they are."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 from surveyfill.errors import counted
 from surveyfill.phrases import names, phrase
@@ -46,16 +45,8 @@ def paragraphs(content: Content) -> list[list[str]]:
     return [sentences for part in parts if (sentences := list(part(content)))]
 
 
-def paragraphs_on_tables(content: Content) -> list[list[str]]:
-    """For a reader of the tables alone, who sees no other estimate and no sensitivity model."""
-    spec = content.spec.model_copy(update={"estimates": [], "sensitivity": {}})
-    steps = [replace(step, under_assumptions=()) for step in content.item_summary.steps]
-    summary = replace(content.item_summary, steps=steps)
-    return paragraphs(replace(content, spec=spec, estimates=content.estimates.clear(), item_summary=summary))
-
-
 def _sample(content: Content) -> Iterator[str]:
-    design, rate = content.spec.design, content.unit_response
+    design, rate = content.worded(content.spec.design), content.unit_response
     features = [
         phrase("stratified by {}", design.strata),
         phrase("with primary sampling units (PSUs) given by {}", design.stages[0]),
@@ -104,11 +95,11 @@ def _edits(content: Content) -> Iterator[str]:
     if content.spec.impute and barring:
         yield f"An outlier by {names(barring)} was not used to impute its variable."
     if invalid := [name for name, column in content.spec.columns.items() if column.invalid == "blank"]:
-        yield f"Any invalid values of {names(invalid)} were blanked."
+        yield f"Any invalid values of {names(content.called(invalid))} were blanked."
 
 
 def _weighting(content: Content) -> Iterator[str]:
-    steps = [WEIGHTING_METHODS[step.method].describe(step) for step in content.spec.weighting]
+    steps = [WEIGHTING_METHODS[step.method].describe(content.worded(step)) for step in content.spec.weighting]
     for at, step in enumerate(steps):
         yield f"They were then {step}." if at else f"The base weights were {step}."
     if not steps:
@@ -124,7 +115,7 @@ def _variance(content: Content) -> Iterator[str]:
     repeated = ", in each of which the weighting was repeated" if spec.weighting else ""
     method = REPLICATE_METHODS[spec.replicates.method]
     count = content.replicates - (moved := content.weight_summary.reference_replicates)
-    yield f"Standard errors come from {count:,} {method.describe(spec.replicates)}{repeated}."
+    yield f"Standard errors come from {count:,} {method.describe(content.worded(spec.replicates))}{repeated}."
     if moved:
         yield (
             f"In {counted(moved, 'further replicate')}, only the reference survey's totals were changed, so "

@@ -59,10 +59,11 @@ def imputation_variance(content: Content) -> Iterator[str]:
             }
             if (_MEAN_OF_IMPUTATIONS if options.is_multiple else _REFITTED) in found:
                 replicated.add(steps[at].place)
-    yield from _by_step(steps, replicated)
+    yield from _by_step(content, steps, replicated)
     named = variables.sources(name for _, each, *_ in entries for _, name in each.mentions())
     if sums := [name for name in variables.sums if name in named and of(variables.summed([name]))]:
-        yield phrase("In {}, each imputed value counts for all the members of its household.", sums)
+        own_sums = names(content.called(sums))
+        yield f"In {own_sums}, each imputed value counts for all the members of its household."
     yield from (f"For {names(estimates)}, {rule}." for rule, estimates in rules.items())
 
 
@@ -76,7 +77,7 @@ def _rules(steps: Sequence[ImputeStep], method: str | None, is_clustered: bool) 
         yield _TAYLOR
 
 
-def _by_step(steps: Sequence[StepSummary], replicated: set[str]) -> Iterator[str]:
+def _by_step(content: Content, steps: Sequence[StepSummary], replicated: set[str]) -> Iterator[str]:
     """Steps with the same estimators share a sentence."""
     variables: dict[str, list[str]] = {}
     for step in steps:
@@ -90,4 +91,5 @@ def _by_step(steps: Sequence[StepSummary], replicated: set[str]) -> Iterator[str
             sentences.append(f"Where a sensitivity model scales or shifts {{}}, they use {other} instead.")
         for sentence in sentences:
             variables.setdefault(sentence, []).extend(step.options.variables)
-    yield from (phrase(sentence, list(dict.fromkeys(own))) for sentence, own in variables.items())
+    for sentence, own in variables.items():
+        yield phrase(sentence, content.called(list(dict.fromkeys(own))))

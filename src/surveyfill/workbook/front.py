@@ -1,7 +1,9 @@
 """The sheets before the tables: the cover, the contents and the notes."""
 
+import textwrap
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import chain
 
 from surveyfill.errors import counted
 from surveyfill.report.banners.marks import Mark
@@ -15,8 +17,9 @@ from surveyfill.workbook.sheets import HEADER, TITLE, Placed, Sheet, Style
 _MOST_LINKS = 65_530
 # A row cannot be tall enough to show a much longer text.
 _LONGEST_PARAGRAPH = 1200
-# In digits times the font's size: what an upright page holds.
-_COVER_WIDTH = 900
+# In digits times the font's size: what an upright page holds, even where a wider font stands in for Arial.
+# LibreOffice cuts off a lone column that is wider than the page, and does not shrink it.
+_COVER_WIDTH = 800
 _PARAGRAPH = Style(text_wrap=True, spare=8)
 _CELL = Style(text_wrap=True, bottom=1, spare=5)
 
@@ -35,7 +38,8 @@ def write_cover(sheet: Sheet, questions: int, methods: Sequence[Sequence[str]]) 
 
 def _joined(sentences: Sequence[str]) -> list[str]:
     texts = [""]
-    for sentence in map(on_one_line, sentences):
+    parts = (textwrap.wrap(on_one_line(sentence), _LONGEST_PARAGRAPH) for sentence in sentences)
+    for sentence in chain.from_iterable(parts):
         if texts[-1] and len(texts[-1]) + len(sentence) > _LONGEST_PARAGRAPH:
             texts.append("")
         texts[-1] = f"{texts[-1]} {sentence}".lstrip()
