@@ -117,3 +117,17 @@ def test_an_interaction_of_other_variables_is_refused(project, is_fallback):
     place = "impute.0" + ".fallback" * is_fallback
     printed = project.error(sample("y", 100), SPEC | {"impute": [own]})
     assert f"{place}.interactions: z is not among the `predictors`" in printed
+
+
+@pytest.mark.parametrize("method", ["regression", "conditional_mean", "normal"])
+def test_a_model_cannot_cross_its_own_variable(project, method):
+    own = step("x", method, predictors=["y", "z"], interactions=CROSSED)
+    printed = project.error(sample("x", 100), SPEC | {"impute": [own]})
+    assert f"this step fills x, so `{method}` cannot predict" in printed and "Impute it by `pmm`" in printed
+
+
+def test_evaluate_tells_a_model_with_an_interaction_from_one_without(project):
+    own = step("y", "pmm", predictors=["x", "z"], interactions=CROSSED)
+    project.run(sample("y", 300), SPEC | {"impute": [own], "checks": {"bias": False}})
+    printed = project.call("evaluate", "spec.yaml", "--repeats", "2")[1]
+    assert "* pmm on x, z, x × z " in printed and printed.count("pmm on x, z  ") == 1

@@ -6,6 +6,7 @@ from surveyfill.cli.running import requests_of
 from surveyfill.cli.terminal import Terminal
 from surveyfill.evaluation.trials import Result
 from surveyfill.flows import evaluating
+from surveyfill.phrases import model_terms
 from surveyfill.report.display import number, places
 
 _KEY = (
@@ -34,7 +35,7 @@ def evaluate(options: Namespace, terminal: Terminal) -> None:
 
 
 def _row(result: Result, decimals: int | None) -> list[str]:
-    uses = {"on": result.predictors, "in cells of": result.cells}
+    uses = {"on": model_terms(result.predictors, result.interactions), "in cells of": result.cells}
     method = " ".join([result.method, *(f"{how} {', '.join(names)}" for how, names in uses.items() if names)])
     figures = (number(value, decimals) for value in (result.bias, result.bias_se, result.error))
     mark = "*" if result.in_spec else " "

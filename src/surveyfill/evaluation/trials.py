@@ -36,6 +36,7 @@ class Result:
     method: str
     cells: list[str]
     predictors: list[str]
+    interactions: list[tuple[str, ...]]
     in_spec: bool
     hidden: int
     level: str | None  # of a category: the one whose share has the largest bias
@@ -183,6 +184,7 @@ class _Comparison:
             method=_method(candidate),
             cells=candidate.cells,
             predictors=candidate.auxiliaries,
+            interactions=candidate.crossed(),
             in_spec=candidate is self.step,
             hidden=round(np.mean(counts)),
             level=None if truth.is_number else label(truth.levels[worst]),

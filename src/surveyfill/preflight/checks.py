@@ -121,8 +121,7 @@ def _steps(spec: Spec, steps: Mapping[int, ImputeStep], variables: Variables) ->
             cause = "these variables differ in `applies_when`, so a donor may not have them all"
             yield Fault(place, cause, "Give each a step of its own, the filter question first.")
     for place, step in spec.steps.items():
-        may_cross = [*step.auxiliaries, *step.variables * (step.is_chained or step.copies)]
-        yield from interaction_faults(place, step.crossed(), may_cross)
+        yield from _interaction_faults(place, step)
         for key, name in step.mentions():
             own = variables.origins(name).intersection(step.variables)
             if own and key in ("cells", *step.auxiliary_keys):
@@ -188,3 +187,16 @@ def _assumptions(spec: Spec) -> Iterator[Fault]:
                 cause = f"this `{step.method}` step cannot draw {name} at other odds"
                 remedy = "Impute it alone by `hot_deck`, `fefi`, `abb` or `logistic`, or in `chained`."
                 yield Fault(f"{place}.odds", cause, remedy)
+
+
+def _interaction_faults(place: str, step: ImputeStep) -> Iterator[Fault]:
+    may_cross_own = step.is_chained or step.copies
+    own = [name for name in step.variables if any(name in names for names in step.crossed())]
+    if own and not may_cross_own:
+        cause = f"this step fills {own[0]}, so `{step.method}` cannot predict from an interaction with it"
+        remedy = "Impute it by `pmm`, or put the interaction's other variables in `cells`."
+        yield Fault(f"{place}.interactions", cause, remedy)
+    else:
+        yield from interaction_faults(
+            place, step.crossed(), [*step.auxiliaries, *step.variables * may_cross_own]
+        )
